@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test test-pandas2 lint bench validate
+
+demo: .venv/.installed
+	$(BIN)/python examples/demo.py
+
+test: .venv/.installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# The same environment with pandas 2 laid over it, on the tests that lean on pandas.
+test-pandas2: .venv/pandas2/.installed
+	PYTHONPATH=.venv/pandas2 $(BIN)/python -m pytest -n 2 --dist worksteal tests/frames
+
+lint: .venv/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv-bench/.installed
+	.venv-bench/bin/python -m pytest benchmarks -o python_files='bench_*.py' -W ignore $(ARGS)
+
+validate: .venv/.installed
+	$(BIN)/python -m pytest validation -o python_files='validate_*.py' -s $(ARGS)
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv/pandas2/.installed: .venv/.installed
+	$(BIN)/python $(INSTALL) --upgrade --no-deps --target .venv/pandas2 'pandas>=2.1,<3' pytz tzdata
+	touch $@
+
+# The peers pin their own dependencies, so they get their own environment.
+.venv-bench/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python $(INSTALL) --editable '.[dev,bench]'
+	touch $@

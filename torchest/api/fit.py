@@ -1,0 +1,215 @@
+"""The result of every estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from torch import Tensor
+
+from torchest.api.options import check_ssc
+from torchest.engine.model import Estimate, Model
+from torchest.errors import InputError, check_choice, quoted
+from torchest.frames.index_rows import RowResults
+from torchest.frames.restrictions import Restrictions
+from torchest.frames.sample import Sample
+from torchest.frames.terms import INTERCEPT
+from torchest.frames.vcov import VcovChoice, VcovSpec
+from torchest.inference.first_stage import first_stage_tests
+from torchest.inference.hypothesis import Test, wald_test
+from torchest.inference.variance import Scheme, SmallSample, Variance, variance
+from torchest.report.summary import format_summary, show
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """`rows` maps each reason to the index labels it removed; `columns` names dropped columns."""
+
+    rows: Mapping[str, pd.Index]
+    columns: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        parts = [f"{len(labels):,} {reason} rows" for reason, labels in self.rows.items()]
+        parts += [f"columns {quoted(self.columns)}"] if self.columns else []
+        return ", ".join(parts) or "nothing"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    """All that an estimator hands to `Fit`. `names` covers every coefficient, dropped or not."""
+
+    title: str
+    formula: str
+    names: Sequence[str]
+    model: Model
+    estimate: Estimate
+    sample: Sample
+    rows: RowResults
+    dropped_columns: tuple[str, ...] = ()
+    uses_t: bool = False
+    facts: Mapping[str, str] = field(default_factory=dict)
+    statistics: Callable[[], Mapping[str, float]] = dict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """An estimated model with one choice of variance. Immutable; the estimators make it."""
+
+    _fitted: Fitted
+    _choice: VcovChoice
+    _ssc: SmallSample
+    _scheme: Scheme = field(init=False)
+    _variance: Variance = field(init=False)
+
+    def __post_init__(self) -> None:
+        fitted = self._fitted
+        scheme = self._choice.scheme(fitted.sample, self._ssc, needed=len(self._names) > 0)
+        object.__setattr__(self, "_scheme", scheme)
+        object.__setattr__(self, "_variance", variance(fitted.model, fitted.estimate, scheme))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, each counted as often as its frequency weight."""
+        return self._fitted.sample.nobs
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._fitted.estimate.converged)
+
+    @cached_property
+    def loglik(self) -> float | None:
+        """The (quasi) log likelihood, or None for a model that has none."""
+        value = self._fitted.model.loglik(self._fitted.estimate)
+        return None if value is None else float(value)
+
+    @property
+    def dropped(self) -> Dropped:
+        sample = self._fitted.sample
+        rows = {reason: sample.table.index[at] for reason, at in sample.dropped.items()}
+        return Dropped(MappingProxyType(rows), self._fitted.dropped_columns)
+
+    def coef(self) -> pd.Series:
+        return pd.Series(self._coef.cpu().numpy(), self._names, name="Estimate", copy=True)
+
+    def se(self) -> pd.Series:
+        errors = self._vcov.diagonal().clamp_min(0).sqrt()
+        return pd.Series(errors.cpu().numpy(), self._names, name="Std. Error")
+
+    def tstat(self) -> pd.Series:
+        return (self.coef() / self.se()).rename("t value")
+
+    def pvalue(self) -> pd.Series:
+        lower = -self.tstat().abs().to_numpy()
+        tail = special.ndtr(lower) if self._df is None else special.stdtr(self._df, lower)
+        return pd.Series(2 * tail, self._names, name="Pr(>|t|)")
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals that cover with probability `1 - alpha`."""
+        columns = interval_columns(alpha)
+        lower = (
+            special.ndtri(alpha / 2) if self._df is None else special.stdtrit(self._df, alpha / 2)
+        )
+        margin = -lower * self.se()
+        return pd.DataFrame(dict(zip(columns, (self.coef() - margin, self.coef() + margin))))
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, errors, t statistics, p-values and intervals in one table."""
+        parts = [self.coef(), self.se(), self.tstat(), self.pvalue(), self.confint(alpha)]
+        return pd.concat(parts, axis=1)
+
+    def vcov(self, spec: None = None) -> pd.DataFrame:
+        """The variance matrix. For another kind of variance, see `with_vcov`."""
+        if spec is not None:
+            raise InputError(f"A Fit is immutable. Use fit.with_vcov({spec!r}) to get a new one.")
+        return pd.DataFrame(self._vcov.cpu().numpy(), self._names, self._names, copy=True)
+
+    def with_vcov(self, spec: VcovSpec, *, ssc: SmallSample | None = None) -> "Fit":
+        """The same estimates with another variance, and other small-sample factors if given."""
+        return replace(self, _choice=VcovChoice.parse(spec), _ssc=check_ssc(ssc, self._ssc))
+
+    def wald(self, restrictions: str | Sequence[str] | None = None) -> Test:
+        """Test equations such as `"x1 = x2, x3 = 0"`; by default, that all slopes are zero.
+
+        The statistic is F for least squares and chi-square otherwise.
+        """
+        if restrictions is None:
+            restrictions = [f"`{name}`" for name in self._names if name != INTERCEPT]
+        parsed = Restrictions(restrictions, list(self._names))
+        name = f"Wald test of {parsed.text.replace('`', '')}"
+        return wald_test(name, *parsed.linearize(self._coef), self._vcov, self._df)
+
+    def first_stage(self) -> dict[str, Test]:
+        """For each endogenous regressor, the F test of the excluded instruments, under this variance."""
+        fitted = self._fitted
+        tests = first_stage_tests(fitted.model, fitted.estimate, self._scheme)
+        return {fitted.names[position]: test for position, test in tests.items()}
+
+    def statistics(self) -> pd.Series:
+        """Measures of fit, such as `r2`, `sigma` and `deviance`."""
+        return pd.Series(self._fitted.statistics(), dtype=np.float64)
+
+    def resid(self) -> pd.Series:
+        """The outcome less its fitted mean, on the rows used."""
+        return self._fitted.rows.resid()
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The effects by level. The first carries the constant; the others start at zero."""
+        return self._fitted.rows.fixef()
+
+    def predict(self, newdata: pd.DataFrame | None = None, type: str = "response") -> pd.Series:
+        """The fitted mean, or with `type="link"` the index; on the rows used if no `newdata`."""
+        check_choice("type", type, ("response", "link"))
+        return self._fitted.rows.predict(newdata, link=type == "link")
+
+    def summary(self) -> str:
+        """Print the results, and return the text."""
+        return show(str(self))
+
+    def __str__(self) -> str:
+        fitted, sample = self._fitted, self._fitted.sample
+        facts = {"Formula": fitted.formula, "Observations": f"{self.nobs:,}"}
+        if sample.effect_ids:
+            levels = zip(sample.effect_ids, sample.effects.factors)
+            facts["Effects"] = ", ".join(f"{'^'.join(ids)} ({f.size:,})" for ids, f in levels)
+        facts |= fitted.facts
+        facts["Variance"] = self._choice.describe(self._scheme)
+        if sample.dropped or fitted.dropped_columns:
+            facts["Dropped"] = repr(self.dropped)
+        statistics = {} if self.loglik is None else {"loglik": self.loglik}
+        return format_summary(
+            fitted.title, facts, self.tidy(), statistics | dict(fitted.statistics())
+        )
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self._fitted.title}, {self._fitted.formula!r}, {self.nobs:,} observations>"
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        kept = self._fitted.estimate.identified.tolist()
+        names = [name for name, keep in zip(self._fitted.names, kept) if keep]
+        return pd.Index(names, name="Coefficient")
+
+    @property
+    def _coef(self) -> Tensor:
+        return self._fitted.estimate.coef[self._fitted.estimate.identified]
+
+    @property
+    def _vcov(self) -> Tensor:
+        kept = self._fitted.estimate.identified
+        matrix = self._variance.matrix[kept][:, kept]
+        return (matrix + matrix.mT) / 2
+
+    @property
+    def _df(self) -> int | None:
+        return self._variance.df if self._fitted.uses_t else None
+
+
+def interval_columns(alpha: float) -> tuple[str, str]:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
+    digits = 1 if round(50 * alpha, 1) == round(50 * alpha, 8) else 4
+    return f"{50 * alpha:.{digits}f}%", f"{100 - 50 * alpha:.{digits}f}%"

@@ -1,0 +1,142 @@
+"""Poisson and other generalised linear models for data frames."""
+
+from functools import partial
+
+import pandas as pd
+import torch
+
+from torchest.api.fit import Fit, Fitted
+from torchest.api.index_data import IndexData
+from torchest.api.options import check_ssc, report_collinear
+from torchest.engine.index import IndexEstimate
+from torchest.errors import quoted, warn
+from torchest.frames.formula import parse_formula
+from torchest.frames.index_rows import IndexRows
+from torchest.frames.panel import PanelSpec
+from torchest.frames.selection import SEPARATED, Selection
+from torchest.frames.vcov import VcovSpec
+from torchest.inference.variance import SmallSample
+from torchest.models.glm.families import find_family
+from torchest.models.glm.glm import GLM
+
+
+def fepois(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    offset: str | None = None,
+    fixef_rm: str = "singleton",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Poisson quasi-maximum likelihood, pooled or with effects, for any nonnegative outcome.
+
+    Assumes only E[y | x, effects] = exp(x'b + effects + offset). The largest effect is conditioned
+    out, and separated rows are dropped.
+
+    >>> te.fepois("y ~ x + l(x, 1) | firm + year", df, panel=("firm", "year"))
+    """
+    return feglm(
+        formula,
+        data,
+        family="poisson",
+        vcov=vcov,
+        ssc=ssc,
+        weights=weights,
+        weights_type=weights_type,
+        panel=panel,
+        offset=offset,
+        fixef_rm=fixef_rm,
+        device=device,
+        dtype=dtype,
+    )
+
+
+def feglm(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    dispersion: float | None = None,
+    hessian: str = "expected",
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    offset: str | None = None,
+    fixef_rm: str = "singleton",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """A generalised linear model with absorbed effects, by quasi-maximum likelihood.
+
+    `family` is "gaussian", "poisson", "binomial" (binary or fractional; `link` "logit" or
+    "probit"), "gamma", or "negative_binomial" with variance mean + `dispersion` * mean**2.
+    `hessian="observed"` gives Stata's standard errors for links that are not canonical.
+
+    >>> te.feglm("share ~ x | year", df, family="binomial", link="probit")
+    """
+    parsed, factors = parse_formula(formula), check_ssc(ssc, SmallSample())
+    parsed.refuse_instruments("A GLM")
+    chosen = find_family(family, link, dispersion)
+    selection = Selection(
+        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
+    )
+    design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
+    y = torch.from_numpy(design.outcome.numbers[0].copy())
+    selection.require(chosen.admits(y).numpy(), design.outcome, chosen.requirement)
+    side = chosen.side(y)
+
+    requested: list[str] | None = None
+    while True:
+        selection.prune(
+            parsed.effects, None if side is None else side.numpy(), design.drop_singletons
+        )
+        tensors = design.tensors()
+        sample, (names,) = tensors.sample, tensors.names
+        requested = requested or names
+        model = GLM(
+            tensors.columns,
+            sample.effects,
+            chosen,
+            hessian,
+            weights=sample.weights,
+            offset=tensors.offset,
+        )
+        estimate = model.fit()
+        if estimate.separated is None or not bool(estimate.separated.any()):
+            break
+        selection.drop(sample.positions[estimate.separated.cpu().numpy()], SEPARATED)
+    estimate.raise_if_failed()
+
+    vanished = tuple(name for name in requested if name not in names)
+    if SEPARATED in sample.dropped:
+        lost = f" Columns {quoted(vanished)} went with them." if vanished else ""
+        warn(
+            f"Dropped {len(sample.dropped[SEPARATED])} separated rows, whose outcome the effects "
+            f"or regressors predict perfectly.{lost}"
+        )
+    others = "the effects or other regressors" if parsed.effects else "other regressors"
+    fitted = Fitted(
+        title=chosen.title,
+        formula=formula,
+        names=names,
+        model=model,
+        estimate=estimate,
+        sample=sample,
+        rows=IndexRows(model, estimate, sample, tensors.codings, offset),
+        dropped_columns=vanished + report_collinear(names, estimate.identified, others),
+        statistics=partial(_statistics, model, estimate),
+    )
+    return Fit(fitted, design.choice, factors)
+
+
+def _statistics(model: GLM, estimate: IndexEstimate) -> dict[str, float]:
+    return {name: float(value) for name, value in model.statistics(estimate).items()}

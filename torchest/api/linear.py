@@ -1,0 +1,103 @@
+"""Linear regression for data frames."""
+
+import math
+from functools import partial
+
+import pandas as pd
+import torch
+
+from torchest.api.fit import Fit, Fitted
+from torchest.api.index_data import IndexData
+from torchest.api.options import check_ssc, report_collinear
+from torchest.engine.status import Status
+from torchest.errors import InputError, quoted
+from torchest.frames.formula import parse_formula
+from torchest.frames.index_rows import IndexRows
+from torchest.frames.panel import PanelSpec
+from torchest.frames.sample import Sample
+from torchest.frames.selection import Selection
+from torchest.frames.vcov import VcovSpec
+from torchest.inference.variance import Scheme, SmallSample
+from torchest.models.linear.equation import Equation
+from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+
+
+def feols(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    offset: str | None = None,
+    fixef_rm: str = "singleton",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Least squares, or two-stage least squares, with any number of absorbed effects.
+
+    Assumes E[z (y - x'b - effects)] = 0, where z is x unless the formula names instruments.
+
+    >>> te.feols("y ~ x | firm + year", df)
+    >>> te.feols("y ~ x | firm | d ~ z1 + z2", df).first_stage()
+    """
+    parsed, factors = parse_formula(formula), check_ssc(ssc, SmallSample())
+    selection = Selection(
+        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
+    )
+    design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
+    selection.prune(parsed.effects, None, design.drop_singletons)
+    tensors = design.tensors()
+    sample = tensors.sample
+    exogenous, excluded, endogenous = (*tensors.names, [], [])[:3]
+    equation = Equation(len(exogenous), len(excluded), len(endogenous))
+    model = LeastSquares(
+        tensors.columns, sample.effects, equation, weights=sample.weights, offset=tensors.offset
+    )
+    estimate = model.fit()
+
+    others = "the effects or other regressors" if parsed.effects else "other regressors"
+    if parsed.endogenous is not None:
+        usable = estimate.instruments_kept[len(exogenous) :]
+        if not endogenous or estimate.status == Status.UNIDENTIFIED:
+            raise InputError(
+                f"The model is not identified: {len(endogenous)} endogenous regressors "
+                f"({quoted(endogenous)}) need as many excluded instruments that move them "
+                f"separately, and {int(usable.sum())} of [{quoted(excluded)}] vary independently "
+                f"of {others}. Add instruments."
+            )
+    estimate.raise_if_failed()
+    dropped = report_collinear(exogenous + endogenous, estimate.identified, others)
+    if endogenous:
+        dropped += report_collinear(excluded, usable, f"{others} or instruments")
+    fitted = Fitted(
+        title="Two-stage least squares" if endogenous else "Least squares",
+        formula=formula,
+        names=exogenous + endogenous,
+        model=model,
+        estimate=estimate,
+        sample=sample,
+        rows=IndexRows(model, estimate, sample, tensors.codings[::2], offset),
+        dropped_columns=dropped,
+        uses_t=True,
+        statistics=partial(linear_statistics, model, estimate, sample, design.has_constant),
+    )
+    return Fit(fitted, design.choice, factors)
+
+
+def linear_statistics(
+    model: LeastSquares, estimate: LinearEstimate, sample: Sample, has_constant: bool
+) -> dict[str, float]:
+    """R-squared is uncentred when the model has no constant."""
+    values = {name: float(value) for name, value in model.statistics(estimate).items()}
+    n = sample.nobs
+    scheme = Scheme("iid", n, effects=sample.effects.factors)
+    df = n - scheme.count_parameters(int(estimate.identified.sum()))
+    df_or_nan = df if df > 0 else math.nan
+    r2 = values["r2" if has_constant else "r2_uncentered"]
+    statistics = {"r2": r2, "adj_r2": 1 - (1 - r2) * (n - has_constant) / df_or_nan}
+    if "r2_within" in values:
+        statistics["r2_within"] = values["r2_within"]
+    return statistics | {"sigma": math.sqrt(values["ssr"] / df_or_nan)}

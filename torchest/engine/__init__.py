@@ -1,0 +1,1 @@
+"""Layout, solvers and linear algebra that every estimator shares."""

@@ -1,0 +1,94 @@
+"""The other effects' normal equations, by conjugate gradients over all columns at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchest.engine.absorb.multilevel import Multilevel, build_multilevel
+from torchest.engine.absorb.units import UnitMeans
+from torchest.engine.linalg import reciprocal, weigh
+
+MAX_STEPS = 10_000
+_TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-5}
+# A well-connected design gains two digits a step; one that gains far less needs a better solver.
+_PROBE_STEPS = 2
+_PROBE_GAIN = 1e-3
+_PATIENCE = 20
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class IterativeSystem:
+    """Starts with passes over the rows, and builds a multilevel solver if those crawl."""
+
+    def __init__(self, units: UnitMeans, dtype: torch.dtype) -> None:
+        self.tolerance = _TOLERANCE[dtype]
+        self._units, self._dtype = units, dtype
+        self._mass = units.rest_mass()
+        self._inverse_mass = reciprocal(self._mass)[..., None, :]
+        self._multilevel: Multilevel | None = None
+
+    def solve(self, rhs: Tensor, floor: Tensor, reduction: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Solutions for `rhs [..., c, L]`, and success by member.
+
+        A column is done when its squared error in fitted values is under `floor [..., c]`, or has
+        shrunk by the square of `reduction`.
+        """
+        search = _ConjugateGradient(self._product, self._diagonal, rhs)
+        target = torch.maximum(floor, reduction**2 * search.error)
+        if self._multilevel is None:
+            expected = torch.maximum(target, _PROBE_GAIN * search.error)
+            search.run(target, _PROBE_STEPS)
+            if search.reached(expected):
+                search.run(target, _PATIENCE)
+            if not search.reached(target):
+                self._multilevel = build_multilevel(self._units, self._mass)
+        if self._multilevel is not None:
+            search.restart(self._multilevel.product, self._multilevel.precondition)
+        search.run(target, MAX_STEPS)
+        return search.solution, (search.error <= target).all(-1)
+
+    def _diagonal(self, residual: Tensor) -> Tensor:
+        return residual * self._inverse_mass
+
+    def _product(self, coef: Tensor) -> Tensor:
+        effects = self._units.effects
+        totals, coef = torch.zeros_like(coef), coef.to(self._dtype)
+        for block in effects.blocks:
+            centred, _ = self._units.center(block, effects.spread_rest(block, coef))
+            effects.sum_rest_(totals, block, weigh(centred, self._units.weights, block.rows))
+        return totals
+
+
+class _ConjugateGradient:
+    """The state of a preconditioned search that can be paused and given better operators."""
+
+    def __init__(self, product: Operator, precondition: Operator, rhs: Tensor) -> None:
+        self.solution, self._residual = torch.zeros_like(rhs), rhs
+        self.restart(product, precondition)
+
+    def restart(self, product: Operator, precondition: Operator) -> None:
+        self._product, self._precondition = product, precondition
+        self._direction = precondition(self._residual)
+        self.error = (self._direction * self._residual).sum(-1)
+
+    def reached(self, target: Tensor) -> bool:
+        return not bool((self.error > target).any())
+
+    def run(self, target: Tensor, max_steps: int) -> None:
+        for _ in range(max_steps):
+            if self.reached(target):
+                return
+            # A finished column is frozen: on a singular system it would drift along the null space.
+            active = self.error > target
+            image = self._product(self._direction)
+            length = (active * self.error * reciprocal((self._direction * image).sum(-1)))[
+                ..., None
+            ]
+            self.solution = self.solution + length * self._direction
+            self._residual = self._residual - length * image
+            preconditioned = self._precondition(self._residual)
+            error = (preconditioned * self._residual).sum(-1)
+            carry = (active * error * reciprocal(self.error))[..., None]
+            self._direction, self.error = preconditioned + carry * self._direction, error

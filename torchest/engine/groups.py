@@ -1,0 +1,61 @@
+"""A partition of the rows: an effect's levels, or clusters."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchest_kernels import gather, segment_sum
+
+# Below this ratio of possible values to rows, a look-up table beats sorting.
+_DENSE_RANGE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Each row's group in `codes [n]` (int64), numbered from 0 to `size - 1` with none empty."""
+
+    codes: Tensor
+    size: int
+
+    @classmethod
+    def from_ids(cls, ids: Tensor) -> Self:
+        """Number any integer ids in their sorted order."""
+        ids = ids.long()
+        low, high = torch.stack(torch.aminmax(ids)).tolist()
+        if high - low > _DENSE_RANGE * len(ids):
+            levels, codes = torch.unique(ids, return_inverse=True)
+            return cls(codes, len(levels))
+        ids = ids - low if low else ids
+        rank = (torch.bincount(ids) > 0).cumsum(0)
+        size = int(rank[-1])
+        return cls(ids if size == len(rank) else gather(rank - 1, ids), size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """`[..., n]` to float64 `[..., size]`."""
+        return segment_sum(values, self.codes, self.size)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """`[..., size]` to `[..., n]`."""
+        return gather(values, self.codes)
+
+    def counts(self) -> Tensor:
+        return torch.bincount(self.codes, minlength=self.size)
+
+    def crossed(self, other: "Groups") -> "Groups":
+        """The cells of two partitions."""
+        return Groups.from_ids(self.codes * other.size + other.codes)
+
+    def pick(self, values: Tensor) -> Tensor:
+        """One row's value from each group: `[n]` to `[size]`."""
+        return values.new_empty(self.size).scatter_(0, self.codes, values)
+
+    def is_nested_in(self, other: "Groups") -> bool:
+        """Whether each group lies within one group of `other`."""
+        if self.size < other.size:
+            return False
+        return self is other or torch.equal(self.spread(self.pick(other.codes)), other.codes)
+
+    def to(self, device: torch.device) -> "Groups":
+        return self if self.codes.device == device else Groups(self.codes.to(device), self.size)

@@ -1,0 +1,156 @@
+"""What a model gives the engine, and what comes back.
+
+Every estimator solves `sum over i of w[i] * psi[i](theta) = 0` over its *observations*: rows for
+most models, whole units for some. Variances, the jackknife and the bootstrap need only the
+`Estimate` of that sum and the ability to solve it again under other weights.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchest.engine.groups import Groups
+from torchest.engine.status import Status
+from torchest.errors import ConvergenceError, InputError
+from torchest_kernels import row_blocks, segment_add_
+
+# The number of float64 values that one chunk of a batch may work with.
+WORKING_VALUES = 1 << 24
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """A solution and its first-order expansion; small tensors are float64.
+
+    Observation i moves `coef [..., p]` by `bread [..., p, m]` times its weighted score,
+    `score_columns[..., :, i] * score_factor[..., i]`. A coefficient that is not `identified` is
+    zero, as is its row of the bread. `status [...]` holds `Status` codes.
+
+    `information_inverse [..., p, p]` is the model-based variance at unit dispersion, if there is
+    one, and `pearson [...]` the weighted sum of squared standardised residuals, which scales it
+    if `has_dispersion`.
+    """
+
+    coef: Tensor
+    identified: Tensor
+    status: Tensor
+    bread: Tensor
+    score_columns: Tensor
+    score_factor: Tensor | None = None
+    information_inverse: Tensor | None = None
+    pearson: Tensor | None = None
+    has_dispersion: bool = False
+    steps: int = 0
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+    def scores(self, rows: slice = slice(None)) -> Tensor:
+        """Weighted scores, `[..., m, rows]`."""
+        columns = self.score_columns[..., rows]
+        return (
+            columns if self.score_factor is None else columns * self.score_factor[..., None, rows]
+        )
+
+    def influence(self, rows: slice = slice(None)) -> Tensor:
+        """What each observation adds to the coefficients, `[..., p, rows]`."""
+        return self.bread @ self.scores(rows).double()
+
+    def cluster_influence(self, clusters: Groups) -> Tensor:
+        """`influence` summed by cluster, `[..., p, clusters]`."""
+        totals = self.bread.new_zeros((*self.coef.shape[:-1], self.bread.shape[-1], clusters.size))
+        for rows in row_blocks(len(clusters.codes), totals.device):
+            segment_add_(totals, self.scores(rows), clusters.codes[rows])
+        return self.bread @ totals
+
+    def leverage(self) -> Tensor:
+        """Each observation's hat value, `[..., n]`."""
+        raise InputError("HC2 and HC3 are not defined for this model. Use vcov='hetero'.")
+
+    def raise_if_failed(self) -> None:
+        """For a single fit; members of a batch are flagged instead."""
+        status = Status(int(self.status))
+        if status == Status.UNIDENTIFIED:
+            raise InputError(f"The model is not identified: {status.explanation}.")
+        if status != Status.CONVERGED:
+            raise ConvergenceError(
+                f"The fit did not converge after {self.steps} steps: {status.explanation}. Look "
+                "for extreme values, and for regressors that almost determine the outcome."
+            )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Coefficients `[draws, p]` under other weights, and `Status` codes `[draws]`."""
+
+    coef: Tensor
+    status: Tensor
+
+    @classmethod
+    def concatenate(cls, chunks: Iterator["Draws"]) -> "Draws":
+        coef, status = zip(*((chunk.coef, chunk.status) for chunk in chunks))
+        return cls(torch.cat(coef), torch.cat(status))
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """Equations bound to data. `weights [..., n]` may carry batch dimensions of their own."""
+
+    weights: Tensor | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def fit(self, start: Estimate | None = None) -> Estimate:
+        """Solve the equations. `start`, a fit under other weights, may be used to begin."""
+
+    def reweighted(self, multiplier: Tensor) -> Self:
+        """The same model with its weights multiplied by `multiplier [..., n]`."""
+        return replace(
+            self, weights=multiplier if self.weights is None else self.weights * multiplier
+        )
+
+    def resampler(self, estimate: Estimate, clusters: Groups) -> "Resampler":
+        """Refits under weights by cluster. Models override this when they know a shortcut."""
+        return Resampler(self, estimate, clusters)
+
+    def loglik(self, estimate: Estimate) -> Tensor | None:
+        """The (quasi) log likelihood with all its constants, if the model has one."""
+        return None
+
+
+class Resampler:
+    """Solves a model again for each row of a matrix of cluster weights."""
+
+    def __init__(self, model: Model, estimate: Estimate, clusters: Groups) -> None:
+        self.model, self.estimate, self.clusters = model, estimate, clusters
+
+    @property
+    def chunk_size(self) -> int:
+        """How many draws `refit` should be given at once."""
+        return max(1, WORKING_VALUES // (4 * self.values_per_draw))
+
+    @property
+    def values_per_draw(self) -> int:
+        columns, n = self.estimate.score_columns.shape
+        return (columns + 4) * n
+
+    def refit(self, weights: Tensor) -> Draws:
+        """One converged fit for each row of `weights [draws, clusters]`."""
+        multiplier = self.clusters.spread(weights.to(self.estimate.score_columns.dtype))
+        refitted = self.model.reweighted(multiplier).fit(self.estimate)
+        lost = (refitted.identified != self.estimate.identified).any(-1)
+        return Draws(refitted.coef, torch.where(lost, Status.SINGULAR, refitted.status))
+
+    def leave_one_out(self) -> Draws:
+        """The fit without each cluster in turn."""
+        clusters = torch.arange(self.clusters.size, device=self.clusters.codes.device)
+        return Draws.concatenate(self.omit(chunk) for chunk in clusters.split(self.chunk_size))
+
+    def omit(self, left_out: Tensor) -> Draws:
+        """The fits without each of the clusters `left_out [draws]`."""
+        clusters = torch.arange(self.clusters.size, device=left_out.device)
+        return self.refit((clusters != left_out[:, None]).double())

@@ -1,0 +1,130 @@
+"""A batched Newton solver with step control and convergence by member."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.engine.status import Status
+
+MAX_STEPS = 300
+_SUFFICIENT_DECREASE = 1e-4
+_SHORTEST_LENGTH = 1e-12
+
+
+@dataclass(frozen=True)
+class Local:
+    """The quadratic model of an objective at one point.
+
+    `value [...]` is to be minimised, `step [..., p]` is minus the inverse curvature times the
+    gradient, and `decrement [...]` is minus the gradient times that step.
+    """
+
+    value: Tensor
+    step: Tensor
+    decrement: Tensor
+
+    def where(self, mask: Tensor, other: "Local") -> "Local":
+        return Local(
+            torch.where(mask, self.value, other.value),
+            torch.where(mask[..., None], self.step, other.step),
+            torch.where(mask, self.decrement, other.decrement),
+        )
+
+    @property
+    def is_finite(self) -> Tensor:
+        return (self.value + self.decrement).isfinite()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`theta [..., p]`, a `Status` code for each member, and the last full Newton step."""
+
+    theta: Tensor
+    status: Tensor
+    last_step: Tensor
+    steps: int
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """Decrements as shares of the objective's scale: squares of relative step sizes."""
+
+    near: float
+    exact: float
+    flat: float
+    movement: float
+
+
+_LIMITS = {
+    torch.float64: _Limits(near=1e-12, exact=1e-22, flat=1e-9, movement=1e-3),
+    torch.float32: _Limits(near=1e-8, exact=1e-12, flat=1e-5, movement=3e-2),
+}
+
+
+def newton(
+    linearize: Callable[[Tensor], Local],
+    start: Tensor,
+    scale: Tensor,
+    *,
+    movement: Callable[[Tensor], Tensor] | None = None,
+    patient: bool = True,
+    dtype: torch.dtype = torch.float64,
+    max_steps: int | None = None,
+) -> Solution:
+    """Minimise from `start [..., p]` (float64), one evaluation for the whole batch at a time.
+
+    A member stops when its decrement is negligible beside `scale [...]`, a size in the units of
+    the objective, so the rule depends on neither the parameters' units nor the objective's.
+    `movement(step)` is the largest change that a step makes to a unit-free index. If given, it
+    must vanish too, and a member that keeps moving on a flat objective is DIVERGING: at once, or
+    after `max_steps` if `patient`. `dtype` is the precision in which `linearize` works.
+    """
+    limits = _LIMITS[dtype]
+    theta, local = start, linearize(start)
+    status = torch.where(local.is_finite, Status.STEP_LIMIT, Status.SINGULAR)
+    active = local.is_finite
+    length = torch.ones_like(local.value)
+    previous = torch.full_like(local.value, torch.nan)
+    drifts = torch.zeros_like(status)
+    rounding = 256 * torch.finfo(dtype).eps
+
+    steps = 0
+    for steps in range(1, (max_steps or MAX_STEPS) + 1):  # noqa: B007
+        share = local.decrement.abs() / scale.clamp_min(torch.finfo(scale.dtype).tiny)
+        done = active & _is_negligible(share, previous, limits)
+        flat = active & (share <= limits.flat) & (length == 1)
+        if movement is not None and bool((done if patient else flat | done).any()):
+            moving = movement(local.step) > limits.movement
+            done &= ~moving
+            # Ordinary convergence can pass through one such step; divergence stays there.
+            drifts = torch.where(flat & moving, drifts + 1, 0)
+            status = torch.where(active & (drifts > 2), Status.DIVERGING, status)
+            active = active if patient else active & (drifts <= 2)
+        theta = torch.where(done[..., None], theta + local.step, theta)
+        status = torch.where(done, Status.CONVERGED, status)
+        active = active & ~done
+        if not bool(active.any()):
+            break
+
+        trial = torch.where(active[..., None], theta + length[..., None] * local.step, theta)
+        tried = linearize(trial)
+        promised = _SUFFICIENT_DECREASE * length * local.decrement
+        slack = rounding * (local.value.abs() + scale)
+        accepted = active & tried.is_finite & (tried.value <= local.value - promised + slack)
+        theta = torch.where(accepted[..., None], trial, theta)
+        local = tried.where(accepted, local)
+        previous = torch.where(accepted & (length == 1), share, torch.nan)
+        far_off = ~(tried.value - local.value < 10 * local.decrement)
+        length = torch.where(accepted | ~active, 1.0, length / torch.where(far_off, 8, 2))
+        status = torch.where(length < _SHORTEST_LENGTH, Status.STALLED, status)
+        active = active & (length >= _SHORTEST_LENGTH)
+    return Solution(theta, status, local.step, steps)
+
+
+def _is_negligible(share: Tensor, previous: Tensor, limits: _Limits) -> Tensor:
+    """Whether taking this step leaves an error at the level of rounding."""
+    next_is_exact = share * share <= limits.exact * previous
+    at_rounding_floor = share >= previous
+    return (share <= limits.exact) | ((share <= limits.near) & (next_is_exact | at_rounding_floor))

@@ -1,0 +1,274 @@
+"""The value of one expression of a formula on every row: a column, `log(x)`, `l(x, 1)`, `C(f)`."""
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from keyword import iskeyword
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+from pandas.api import types
+
+from torchest.errors import InputError, suggestion
+from torchest.frames.formula import display_name, powers_as_python
+from torchest.frames.panel import Panel
+from torchest.frames.table import Table, as_numbers, either, factorize, require_numbers
+
+_NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[$€£]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_FUNCTIONS = {
+    **{name: function for name, function in TRANSFORMS.items() if name not in ("C", "lag", "Q")},
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "abs", "sin", "cos", "tanh")},
+    "asinh": np.arcsinh,
+    "int": int,
+    "float": float,
+}
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """One or more float columns by name. NaN is missing; an undefined value is infinite."""
+
+    columns: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """`codes` into `levels`, -1 for missing. Made by `i()` if `compact`, perhaps `times` another."""
+
+    name: str
+    codes: np.ndarray
+    levels: pd.Index
+    reference: Any = None
+    contrasts: Any = None
+    compact: bool = False
+    times: "Numeric | Categorical | None" = None
+
+
+Value = Numeric | Categorical
+
+
+class Evaluator:
+    """Evaluates expressions on a table. `state` carries what `center()` and its like learned."""
+
+    def __init__(self, table: Table, panel: Panel | None, state: dict[str, dict]) -> None:
+        self.table, self.panel, self.state = table, panel, state
+        self._quoted: dict[str, str] = {}
+
+    def value(self, expression: str) -> Value:
+        return self._value(self._parse(expression))
+
+    def numbers(self, expression: str) -> np.ndarray:
+        """For an expression that must give one number a row."""
+        node = self._parse(expression)
+        return require_numbers(self._series(node), self._text(node))
+
+    def _parse(self, expression: str) -> ast.expr:
+        def placeholder(match: re.Match[str]) -> str:
+            name = match.group(1)
+            plain = name.isidentifier() and not iskeyword(name) and name == normalize("NFKC", name)
+            return name if plain else self._quote(name)
+
+        expression = f"`{expression}`" if expression in self.table else powers_as_python(expression)
+        try:
+            return ast.parse(
+                re.sub(r"`([^`]*)`", placeholder, expression).strip(), mode="eval"
+            ).body
+        except SyntaxError as error:
+            raise InputError(f"Cannot read {expression!r}: {error.msg}.") from error
+
+    def _quote(self, name: str) -> str:
+        key = f"_quoted_{name.encode().hex()}_"
+        self._quoted[key] = name
+        return key
+
+    def _text(self, node: ast.expr) -> str:
+        """The expression as the user would write it."""
+        text = re.sub(r"_quoted_\w*?_", lambda m: f"`{self._quoted[m.group()]}`", ast.unparse(node))
+        return display_name(text)
+
+    def _value(self, node: ast.expr) -> Value:
+        name = self._text(node)
+        if isinstance(node, ast.Call) and _called(node) in ("C", "i"):
+            build = self._factor if _called(node) == "C" else self._indicators
+            try:
+                return build(name, *node.args, **{str(k.arg): k.value for k in node.keywords})
+            except TypeError as error:
+                raise InputError(
+                    f"Cannot read {name!r}. Write C(f), C(f, contrasts), i(f, ref=) or i(f, x, ref=)."
+                ) from error
+        result = self._evaluate(node)
+        if isinstance(result, pd.DataFrame):
+            return Numeric({f"{name}[{key}]": require_numbers(result[key], name) for key in result})
+        numbers = as_numbers(result)
+        if numbers is not None:
+            return Numeric({name: numbers})
+        codes, levels = factorize(result)
+        _refuse_doubtful_factor(name, result, levels)
+        return Categorical(name, codes, levels)
+
+    def _factor(self, name: str, data: ast.expr, contrasts: ast.expr | None = None) -> Categorical:
+        coding = None if contrasts is None else self._constant(contrasts)
+        coding = coding() if isinstance(coding, type) else coding
+        return Categorical(name, *factorize(self._series(data)), contrasts=coding)
+
+    def _indicators(
+        self, name: str, data: ast.expr, var: ast.expr | None = None, ref: ast.expr | None = None
+    ) -> Categorical:
+        times = None if var is None else self._value(var)
+        return Categorical(
+            self._text(data),
+            *factorize(self._series(data)),
+            reference=None if ref is None else self._constant(ref),
+            compact=True,
+            times=replace(times, compact=True) if isinstance(times, Categorical) else times,
+        )
+
+    def _constant(self, node: ast.expr) -> Any:
+        return self._run(ast.unparse(node), {}, self._text(node))
+
+    def _series(self, node: ast.expr) -> pd.Series:
+        result = self._evaluate(node)
+        if isinstance(result, pd.DataFrame):
+            raise InputError(f"{self._text(node)!r} gives several columns where one is needed.")
+        return result
+
+    def _evaluate(self, node: ast.expr) -> pd.Series | pd.DataFrame:
+        text = self._text(node)
+        if isinstance(node, ast.Name):
+            return self.table.column(text)
+        if isinstance(node, ast.Call) and _called(node) in ("l", "f", "d"):
+            return self._shifted(node, text)
+        inputs: dict[str, pd.Series] = {}
+        source = ast.unparse(self._bind(node, inputs))
+        # Comparisons and splines mistreat missing values, so they see complete rows only.
+        missing = either(*(values.isna().to_numpy() for values in inputs.values()))
+        rows = pd.RangeIndex(len(self.table))
+        handled = any(getattr(part, "attr", None) in _HANDLES_MISSING for part in ast.walk(node))
+        if missing is not None and missing.any() and not handled:
+            rows = rows[~missing]
+            inputs = {
+                key: values[~missing].reset_index(drop=True) for key, values in inputs.items()
+            }
+        invalid: list[str] = []
+        with np.errstate(all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)):
+            result = _as_pandas(self._run(source, inputs, text), rows, text)
+        if invalid and not handled:
+            result = result.fillna(np.inf)
+        return result if len(rows) == len(self.table) else result.reindex(range(len(self.table)))
+
+    def _bind(self, node: ast.expr, inputs: dict[str, pd.Series]) -> ast.expr:
+        """A copy of `node` with columns and lags replaced by the names of new `inputs`."""
+        evaluator = self
+
+        class Binder(ast.NodeTransformer):
+            def visit_Name(self, name: ast.Name) -> ast.expr:
+                is_function = name.id in _FUNCTIONS and name.id not in evaluator.table
+                return name if is_function else self.bound(name)
+
+            def visit_Call(self, call: ast.Call) -> ast.expr:
+                if _called(call) in ("l", "f", "d"):
+                    return self.bound(call)
+                if not isinstance(call.func, ast.Name):
+                    call.func = self.visit(call.func)
+                elif call.func.id not in _FUNCTIONS:
+                    known = [*_FUNCTIONS, "l", "f", "d"]
+                    raise InputError(
+                        f"{call.func.id!r} in {evaluator._text(node)!r} is not a function that can "
+                        f"be used there. {suggestion(call.func.id, known)}"
+                    )
+                call.args = [self.visit(argument) for argument in call.args]
+                call.keywords = [self.visit(keyword) for keyword in call.keywords]
+                return call
+
+            def bound(self, part: ast.expr) -> ast.Name:
+                values = evaluator._series(part)
+                numbers = as_numbers(values)
+                # Floats, because integers overflow and booleans add as "or".
+                values = values if numbers is None else pd.Series(numbers, copy=True)
+                inputs[key := f"_input_{len(inputs)}"] = values.reset_index(drop=True)
+                return ast.Name(key)
+
+        return Binder().visit(ast.parse(ast.unparse(node), mode="eval").body)
+
+    def _run(self, source: str, inputs: dict[str, pd.Series], text: str) -> Any:
+        state = self.state.setdefault(text, {})
+        try:
+            return stateful_eval(source, {**_FUNCTIONS, **inputs}, {}, state, None)
+        except (
+            ArithmeticError,
+            AttributeError,
+            LookupError,
+            NameError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise InputError(f"Cannot evaluate {text!r}: {error}") from error
+
+    def _shifted(self, call: ast.Call, text: str) -> pd.Series:
+        if self.panel is None:
+            raise InputError(f"{text!r} needs to know units and time. Pass panel=(unit, time).")
+        arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+        distance = self._constant(arguments[1]) if len(arguments) == 2 else 1
+        if not 1 <= len(arguments) <= 2 or type(distance) is not int:
+            raise InputError(f"Cannot read {text!r}. Write {_called(call)}(x, 1), with an integer.")
+        source = self.panel.source_rows(-distance if _called(call) == "f" else distance)
+        values = self._series(arguments[0])
+        is_difference = _called(call) == "d"
+        numbers = require_numbers(values, text) if is_difference else as_numbers(values)
+        if numbers is None:
+            return pd.Series(values.array.take(source, allow_fill=True))
+        shifted = np.where(source >= 0, numbers[source], np.nan)
+        if not is_difference:
+            return pd.Series(shifted)
+        undefined = np.isinf(numbers) & np.isinf(shifted)
+        return pd.Series(np.where(undefined, np.inf, numbers - np.where(undefined, 0, shifted)))
+
+
+def missing_rows(value: Value) -> np.ndarray | None:
+    if isinstance(value, Categorical):
+        return either(value.codes < 0, None if value.times is None else missing_rows(value.times))
+    return either(*(np.isnan(v) for v in value.columns.values() if not all_finite(v)))
+
+
+def all_finite(values: np.ndarray) -> bool:
+    """A quick screen: the sum is finite unless a value is not, or is enormous."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()))
+
+
+def _called(call: ast.Call) -> str | None:
+    return call.func.id if isinstance(call.func, ast.Name) else None
+
+
+def _as_pandas(result: Any, rows: pd.Index, text: str) -> pd.Series | pd.DataFrame:
+    names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, Mapping):
+        result = pd.DataFrame({key: np.asarray(values) for key, values in result.items()})
+    elif np.ndim(result) == 2:
+        result = pd.DataFrame(np.asarray(result), columns=names)
+    elif np.ndim(result) == 1:
+        result = pd.Series(result)
+    if np.ndim(result) == 0 or len(result) != len(rows):
+        raise InputError(f"{text!r} does not give one value for each row.")
+    return result.set_axis(rows)
+
+
+def _refuse_doubtful_factor(name: str, values: pd.Series, levels: pd.Index) -> None:
+    """Dates, and numbers stored as text, would silently become a dummy for each value."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    numeric = [level for level in levels[:1000] if _NUMBER_AS_TEXT.fullmatch(str(level))]
+    if types.infer_dtype(levels) in ("string", "mixed", "mixed-integer"):
+        if not numeric or 2 * len(numeric) < min(len(levels), 1000):
+            return
+        problem = f"holds numbers stored as text, such as {numeric[-1]!r}"
+    else:
+        problem = f"has type {values.dtype}, with values such as {levels[0]!r}"
+    raise InputError(f"{name!r} {problem}. Convert it to numbers, or write C({name}) for dummies.")

@@ -1,0 +1,160 @@
+"""The parts of a fixest formula, and the terms of each part."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import formulaic
+from formulaic.errors import FormulaicError
+
+from torchest.errors import InputError, quoted
+
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_NAME = re.compile(r"[^\W\d][\w.]*|`[^`]*`")
+_POWER = re.compile(r"\s*\*\*\s*(-?\d+\.?\d*)")
+_RANGE = re.compile(r"\s*(-?\d+)\s*:\s*(-?\d+)\s*")
+_QUOTED = r"""(`[^`]*`|"[^"]*"|'[^']*')"""
+
+Ids = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`outcome ~ regressors | effects | endogenous ~ instruments`."""
+
+    text: str
+    outcome: str
+    regressors: str
+    effects: tuple[Ids, ...] = ()
+    endogenous: str | None = None
+    instruments: str | None = None
+
+    def refuse_instruments(self, estimator: str) -> None:
+        if self.endogenous is not None:
+            raise InputError(
+                f"{estimator} takes no `endogenous ~ instruments` part: {self.text!r}."
+            )
+
+
+def parse_formula(text: str) -> Formula:
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text such as 'y ~ x', not a {type(text).__name__}.")
+    first, *parts = _split(" ".join(text.splitlines()), "|")
+    sides = _split(first, "~")
+    if len(sides) != 2 or not all(sides) or not all(parts):
+        raise InputError(
+            f"Cannot read {text!r}. Write 'y ~ x | effects | endogenous ~ instruments'."
+        )
+    outcome, regressors = sides
+    if len(_split(outcome, "+")) > 1:
+        raise InputError(
+            f"{text!r} has several outcomes. Fit one at a time, or write I({outcome})."
+        )
+    terms = _split(regressors, "+")
+    bracketed = [term for term in terms if term.startswith("[") and term.endswith("]")]
+    regressors = " + ".join(term for term in terms if term not in bracketed) or "1"
+    stages = [_split(part, "~") for part in (*parts, *(term[1:-1] for term in bracketed))]
+    effects = [stage[0] for stage in stages[: len(parts)] if len(stage) == 1]
+    stages = [stage for stage in stages if len(stage) == 2 and all(stage)]
+    if len(effects) > 1 or len(stages) > 1 or len(effects) + len(stages) < len(parts + bracketed):
+        raise InputError(
+            f"{text!r} may have one part with effects, `| a + b`, and one with instruments, "
+            "`| d1 + d2 ~ z1 + z2`."
+        )
+    absorbed = parse_ids(effects[0]) if effects and effects[0] not in ("0", "1") else ()
+    return Formula(text, outcome, regressors, absorbed, *(stages[0] if stages else ()))
+
+
+def parse_ids(text: str) -> tuple[Ids, ...]:
+    """The columns behind each of `a + b^c`, as in effects and clusters."""
+    found: list[Ids] = []
+    for term in _split(text, "+"):
+        names = [re.sub(r"^C\((.*)\)$", r"\1", name) for name in _split(term, "^:")]
+        if not all(names) or any(re.search(r"[\[(*]", name) and name[0] != "`" for name in names):
+            raise InputError(
+                f"Cannot read {term!r} in {text!r}. Effects and clusters are columns, or "
+                "combinations such as a^b; put other names in backquotes."
+            )
+        found.append(tuple(name.strip("`") for name in names))
+    return tuple(dict.fromkeys(found))
+
+
+def parse_terms(text: str) -> tuple[bool, list[tuple[str, ...]]]:
+    """Whether there is an intercept, and each term as the expressions that it multiplies."""
+    try:
+        terms = formulaic.Formula("".join(_expand(powers_as_python(text))))
+    except (FormulaicError, SyntaxError) as error:
+        raise InputError(f"Cannot read {text!r}: {str(error).splitlines()[0]}") from error
+    found = [tuple(_expression(factor) for factor in term.factors) for term in terms]
+    if numbers := [f for term in found if term != ("1",) for f in term if f[0].isdigit()]:
+        raise InputError(
+            f"{text!r} multiplies a term by {quoted(numbers)}. Write I(2 * x) for that."
+        )
+    return ("1",) in found, [term for term in found if term != ("1",)]
+
+
+def powers_as_python(text: str) -> str:
+    """`^` is a power in a formula, but Python would take it for exclusive or."""
+    pieces = re.split(_QUOTED, text)
+    return "".join(piece if j % 2 else piece.replace("^", "**") for j, piece in enumerate(pieces))
+
+
+def display_name(expression: str) -> str:
+    """A lone backquoted name loses its quotes."""
+    return expression[1:-1] if re.fullmatch(r"`[^`]*`", expression) else expression
+
+
+def _expression(factor: formulaic.parser.types.Factor) -> str:
+    is_column = factor.eval_method.value == "lookup"
+    return f"`{factor.expr}`" if is_column else factor.expr
+
+
+def _expand(text: str) -> Iterator[str]:
+    """Spell out what fixest reads and formulaic does not: lag ranges, and x^2 as a square."""
+    at = 0
+    while at < len(text):
+        name = _NAME.match(text, at)
+        if name is None:
+            end = _closing(text, at) if text[at] == "{" else at + 1
+            yield text[at:end]
+            at = end
+            continue
+        end = _closing(text, name.end()) if text[name.end() : name.end() + 1] == "(" else name.end()
+        atoms = [text[at:end]]
+        if name.group() in ("l", "f", "d") and end > name.end():
+            atoms = _lags(name.group(), _split(text[name.end() + 1 : end - 1], ",")) or atoms
+        if power := _POWER.match(text, end):
+            atoms, end = [f"I({atom} ** {power.group(1)})" for atom in atoms], power.end()
+        yield atoms[0] if len(atoms) == 1 else f"({' + '.join(atoms)})"
+        at = end
+
+
+def _lags(function: str, arguments: list[str]) -> list[str]:
+    if len(arguments) == 1 and function != "d":
+        return [f"{function}({arguments[0]}, 1)"]
+    if len(arguments) != 2 or not (span := _RANGE.fullmatch(arguments[1])):
+        return []
+    first, last = sorted(map(int, span.groups()))
+    return [f"{function}({arguments[0]}, {lag})" for lag in range(first, last + 1)]
+
+
+def _closing(text: str, start: int) -> int:
+    """The position after whatever closes the bracket or quote at `start`."""
+    opener, at = text[start], start + 1
+    while at < len(text) and text[at] != _CLOSERS.get(opener, opener):
+        nested = opener in _CLOSERS and text[at] in "([{`'\""
+        at = _closing(text, at) if nested else at + 1
+    if at >= len(text):
+        raise InputError(f"Cannot read {text!r}: a {opener} is never closed.")
+    return at + 1
+
+
+def _split(text: str, separators: str) -> list[str]:
+    """Split outside brackets and quotes."""
+    pieces, start, at = [], 0, 0
+    while at < len(text):
+        if text[at] in separators:
+            pieces.append(text[start:at].strip())
+            start = at + 1
+        at = _closing(text, at) if text[at] in "([{`'\"" else at + 1
+    return [*pieces, text[start:].strip()]

@@ -1,0 +1,127 @@
+"""Residuals, effects and predictions of a single-index model, under the caller's labels."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchest.engine.index import IndexEstimate, IndexModel
+from torchest.errors import InputError, warn
+from torchest.frames.expressions import Evaluator
+from torchest.frames.panel import Panel
+from torchest.frames.sample import Sample
+from torchest.frames.table import Table, either
+from torchest.frames.terms import Coding, Terms
+from torchest.inference.effect_values import connected_sets, normalize
+
+
+class RowResults(Protocol):
+    """What a `Fit` reports row by row."""
+
+    def resid(self) -> pd.Series: ...
+
+    def fixef(self) -> dict[str, pd.Series]: ...
+
+    def predict(self, newdata: pd.DataFrame | None, *, link: bool) -> pd.Series: ...
+
+
+@dataclass(frozen=True, eq=False)
+class IndexRows:
+    """`codings` make the regressors, in the order of the estimate's coefficients."""
+
+    model: IndexModel
+    estimate: IndexEstimate
+    sample: Sample
+    codings: tuple[Coding, ...]
+    offset: str | None
+
+    def resid(self) -> pd.Series:
+        return self.sample.series(
+            self.model.outcome - self.model.mean(self.estimate.index), "resid"
+        )
+
+    def fixef(self) -> dict[str, pd.Series]:
+        return {
+            "^".join(ids): values.copy()
+            for ids, values in zip(self.sample.effect_ids, self._effects)
+        }
+
+    def predict(self, newdata: pd.DataFrame | None, *, link: bool) -> pd.Series:
+        if newdata is None:
+            index = self.estimate.index
+            return self.sample.series(index if link else self.model.mean(index), "predicted")
+        table = Table(newdata, "newdata")
+        index, missing = index_on(table, self.sample, self.codings, self.estimate.coef, self.offset)
+        missing = either(missing, *(table.keys(ids).missing for ids in self.sample.effect_ids))
+        index += self._effects_on(table)
+        unknown = np.isnan(index) if missing is None else np.isnan(index) & ~missing
+        if unknown.any():
+            warn(
+                f"{unknown.sum()} rows of newdata have a level, or a combination of effects, that "
+                "the fit did not estimate. Their predictions are NaN."
+            )
+        values = index if link else self.model.mean(torch.from_numpy(index)).numpy()
+        return pd.Series(values, table.index, name="predicted")
+
+    @cached_property
+    def _effects(self) -> list[pd.Series]:
+        sample = self.sample
+        if not sample.effects:
+            return []
+        factors = [sample.groups(ids) for ids in sample.effect_ids]
+        fitted = zip(
+            factors, sample.effects.factors, sample.effects.split(self.estimate.effects_coef)
+        )
+        values = normalize(factors, [value[new.pick(old.codes)] for new, old, value in fitted])
+        return [
+            pd.Series(value.cpu().numpy(), sample.labels(ids, factor), name="^".join(ids))
+            for ids, factor, value in zip(sample.effect_ids, factors, values)
+        ]
+
+    def _effects_on(self, table: Table) -> np.ndarray:
+        total = np.zeros(len(table))
+        ids = self.sample.effect_ids
+        levels = [known.index.get_indexer(table.labels(n)) for n, known in zip(ids, self._effects)]
+        for known, level in zip(self._effects, levels):
+            total += np.where(level >= 0, known.to_numpy()[level], np.nan)
+        # The sum of two effects is identified only within a connected set.
+        for second in range(len(ids)):
+            for first in range(second):
+                left, right = connected_sets(*(self.sample.groups(ids[j]) for j in (first, second)))
+                apart = left.cpu().numpy()[levels[first]] != right.cpu().numpy()[levels[second]]
+                total[apart] = np.nan
+        return total
+
+
+def index_on(
+    table: Table, sample: Sample, codings: tuple[Coding, ...], coef: Tensor, offset: str | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """x'b + offset on new rows, coded as in the fit, and which rows lack a variable."""
+    uses_time = re.search(r"\b[lfd]\(", " ".join([offset or "", *(c.text for c in codings)]))
+    panel = Panel(table, sample.panel.spec) if uses_time and sample.panel else None
+    index, values = np.zeros(len(table)), np.empty(len(table))
+    masks, slopes = [], iter(coef.tolist())
+    for coding in codings:
+        terms = Terms(coding.text, Evaluator(table, panel, coding.state), coding.constant)
+        masks.append(terms.missing)
+        for column in terms.columns(coding):
+            with np.errstate(all="ignore"):
+                column.fill(values, slice(None))
+            _refuse_infinite(column.name, values)
+            index += next(slopes) * values
+    if offset is not None:
+        values = Evaluator(table, panel, codings[0].state).numbers(offset)
+        _refuse_infinite(offset, values)
+        masks.append(np.isnan(values))
+        index += values
+    return index, either(*masks)
+
+
+def _refuse_infinite(name: str, values: np.ndarray) -> None:
+    if count := int(np.isinf(values).sum()):
+        raise InputError(f"{name!r} is infinite or undefined in {count} rows of newdata.")

@@ -1,0 +1,116 @@
+"""The rows that a fit uses, in the engine's order, and why the others were dropped."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchest.engine.effects import Effects
+from torchest.engine.groups import Groups
+from torchest.errors import InputError
+from torchest.frames.expressions import all_finite
+from torchest.frames.formula import Ids
+from torchest.frames.panel import Panel
+from torchest.frames.table import Table
+from torchest.frames.terms import Column, Rows
+from torchest_kernels import empty
+
+_MIN_THREADED_VALUES = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`rows` are positions in the table, and `dropped` maps each reason to positions too."""
+
+    table: Table
+    panel: Panel | None
+    rows: Rows
+    dropped: Mapping[str, np.ndarray]
+    effect_ids: tuple[Ids, ...]
+    effects: Effects
+    raw_weights: np.ndarray | None
+    is_frequency: bool
+    device: torch.device
+    dtype: torch.dtype
+    _groups: dict[Ids, Groups] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.table) if isinstance(self.rows, slice) else len(self.rows)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(len(self.table)) if isinstance(self.rows, slice) else self.rows
+
+    @property
+    def nobs(self) -> int:
+        if self.raw_weights is None or not self.is_frequency:
+            return len(self)
+        return int(self.raw_weights[self.rows].sum())
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Analytic weights are scaled to mean one, so that their units change nothing."""
+        if self.raw_weights is None:
+            return None
+        weights = self.raw_weights[self.rows]
+        weights = weights if self.is_frequency else weights / weights.mean()
+        return torch.tensor(weights, dtype=self.dtype, device=self.device)
+
+    def stack(self, columns: Sequence[Column]) -> Tensor:
+        """The columns as one `[c, n]` tensor on the device."""
+        out = empty((len(columns), len(self)), self.dtype, torch.device("cpu"))
+
+        def fill(column: Column, values: np.ndarray) -> None:
+            with np.errstate(all="ignore"):
+                column.fill(values, self.rows)
+            if not all_finite(values):
+                self._refuse_infinite(column.name, values)
+
+        if out.numel() < _MIN_THREADED_VALUES:
+            list(map(fill, columns, out.numpy()))
+        else:
+            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+                list(pool.map(fill, columns, out.numpy()))
+        return out.to(self.device)
+
+    def groups(self, ids: Ids) -> Groups:
+        """The rows by id, numbered in the ids' sorted order."""
+        if ids not in self._groups:
+            keys = self.table.keys(ids)
+            if keys.missing is not None and (count := int(keys.missing[self.rows].sum())):
+                raise InputError(
+                    f"{'^'.join(ids)!r} is missing in {count} of the rows that the fit used. "
+                    "Name it in vcov= when fitting, and those rows are dropped."
+                )
+            self._groups[ids] = Groups.from_ids(self.take(keys.values))
+        return self._groups[ids]
+
+    def take(self, values: np.ndarray) -> Tensor:
+        """The sample's part of a writable array over all the table's rows."""
+        return torch.from_numpy(values[self.rows]).to(self.device)
+
+    def labels(self, ids: Ids, groups: Groups) -> pd.Index:
+        """The caller's id for each group."""
+        first = groups.pick(torch.arange(len(self), device=self.device)).cpu().numpy()
+        return self.table.labels(ids, self.positions[first])
+
+    def series(self, values: Tensor, name: str) -> pd.Series:
+        """Row-wise `values [n]` in the caller's order, under the caller's index."""
+        spread = np.zeros(len(self.table))
+        spread[self.rows] = values.cpu().numpy()
+        used = np.zeros(len(self.table), dtype=bool)
+        used[self.rows] = True
+        return pd.Series(spread[used], self.table.index[used], name=name)
+
+    def _refuse_infinite(self, name: str, values: np.ndarray) -> None:
+        bad = self.positions[~np.isfinite(values)]
+        if not len(bad):
+            raise InputError(f"{name!r} has values too large to add up. Rescale it.")
+        raise InputError(
+            f"{name!r} is infinite or undefined in {len(bad)} rows, first at index "
+            f"{self.table.index[[bad.min()]].tolist()[0]!r}. Drop those rows or set them to NaN."
+        )

@@ -1,0 +1,6 @@
+"""Estimators for tensors. Leading dimensions are a batch, and no intercept is added."""
+
+from torchest.functional.index_models import glm, iv, ols, poisson
+from torchest.functional.result import Result
+
+__all__ = ["Result", "glm", "iv", "ols", "poisson"]

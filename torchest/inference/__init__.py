@@ -1,0 +1,1 @@
+"""Variances and tests, for any estimate."""

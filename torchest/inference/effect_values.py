@@ -1,0 +1,31 @@
+"""A normalisation that makes estimated effects unique."""
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchest.engine.groups import Groups
+
+
+def connected_sets(first: Groups, other: Groups) -> tuple[Tensor, Tensor]:
+    """For the levels of two factors, the connected set of rows that each belongs to."""
+    ends = (first.codes.cpu().numpy(), other.codes.cpu().numpy() + first.size)
+    size = first.size + other.size
+    _, labels = connected_components(coo_array((np.ones(len(ends[0])), ends), (size, size)), False)
+    sets = torch.as_tensor(labels, dtype=torch.int64, device=first.codes.device)
+    return sets[: first.size], sets[first.size :]
+
+
+def normalize(factors: list[Groups], values: list[Tensor]) -> list[Tensor]:
+    """Set the first level of each later factor to zero in each set connected to the first factor."""
+    first, others = values[0], []
+    for factor, value in zip(factors[1:], values[1:]):
+        first_sets, sets = connected_sets(factors[0], factor)
+        levels = torch.arange(factor.size, device=sets.device)
+        base = sets.new_zeros(int(sets.max()) + 1)
+        shift = value[base.scatter_reduce(0, sets, levels, "amin", include_self=False)]
+        first = first + shift[first_sets]
+        others.append(value - shift[sets])
+    return [first, *others]

@@ -1,0 +1,165 @@
+"""The variance of any estimate, with small-sample factors."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchest.engine.dependence import Clustered, Dependence, Independent, Serial, cluster_sandwich
+from torchest.engine.groups import Groups
+from torchest.engine.linalg import diagonal, reciprocal
+from torchest.engine.model import Estimate, Model
+from torchest.engine.status import Status
+from torchest.errors import InputError, check_choice, warn
+
+_EXACT_FIT = 1e-9
+
+
+@dataclass(frozen=True)
+class SmallSample:
+    """Which small-sample factors apply. Made by `torchest.ssc`."""
+
+    k_adj: bool = True
+    k_fixef: Literal["nonnested", "full", "none"] = "nonnested"
+    G_adj: bool = True
+    G_df: Literal["min", "conventional"] = "min"
+
+    def __post_init__(self) -> None:
+        check_choice("k_adj", self.k_adj, (True, False))
+        check_choice("k_fixef", self.k_fixef, ("nonnested", "full", "none"))
+        check_choice("G_adj", self.G_adj, (True, False))
+        check_choice("G_df", self.G_df, ("min", "conventional"))
+
+
+PLAIN = SmallSample(k_adj=False, G_adj=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A kind of variance and the structure of the sample that it needs.
+
+    `kind` is "iid", "glm", "HC0" to "HC3", "CRV1", "CRV3" or "HAC". `nobs` counts repeated
+    observations as many times as `frequency [n]` says.
+    """
+
+    kind: str
+    nobs: int
+    ssc: SmallSample = PLAIN
+    clusters: tuple[Groups, ...] = ()
+    serial: Serial | None = None
+    frequency: Tensor | None = None
+    effects: tuple[Groups, ...] = ()
+
+    @property
+    def dependence(self) -> Dependence:
+        if self.clusters:
+            return Clustered(self.clusters)
+        return self.serial or Independent(None if self.frequency is None else 1 / self.frequency)
+
+    def count_parameters(self, slopes: int) -> int:
+        """K in the factors: effects nested in a cluster variable cost nothing by default."""
+        if not self.effects or self.ssc.k_fixef == "none":
+            return slopes
+        clusters = self.clusters if self.ssc.k_fixef == "nonnested" else ()
+        counted = (f for f in self.effects if not any(f.is_nested_in(way) for way in clusters))
+        return slopes + 1 + sum(factor.size - 1 for factor in counted)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """`matrix [..., p, p]`, and the degrees of freedom of a t statistic built on it."""
+
+    matrix: Tensor
+    df: int
+
+
+def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
+    """The variance of `estimate`; rows and columns that are not identified are zero."""
+    n, ssc = scheme.nobs, scheme.ssc
+    slopes = int(estimate.identified.sum(-1).max())
+    k = scheme.count_parameters(slopes)
+    if slopes and n <= k and (ssc.k_adj or not scheme.clusters):
+        warn(f"{n} observations and {k} parameters leave nothing to estimate a variance from.")
+        shape = (*estimate.coef.shape, estimate.coef.shape[-1])
+        return Variance(estimate.coef.new_full(shape, math.nan), 1)
+    adjustment = (n - 1) / max(n - k, 1) if ssc.k_adj else 1.0
+
+    if scheme.kind in ("iid", "glm"):
+        return Variance(adjustment * _model_based(estimate, scheme), n - k)
+    if scheme.kind in ("HC2", "HC3"):
+        return Variance(_leverage_adjusted(estimate, scheme), n - k)
+    if scheme.kind in ("HC0", "HC1"):
+        factor = n / max(n - k, 1) if ssc.k_adj and scheme.kind == "HC1" else 1.0
+        return Variance(factor * scheme.dependence.sandwich(estimate), n - k)
+    if scheme.serial is not None:
+        periods = Groups.from_ids(scheme.serial.period).size
+        factor = adjustment * _cluster_factor(periods, ssc)
+        return Variance(factor * scheme.serial.sandwich(estimate), periods - 1)
+
+    fewest = min(way.size for way in scheme.clusters)
+    terms = []
+    for sign, cells in Clustered(scheme.clusters).terms():
+        if scheme.kind == "CRV3":
+            terms.append(sign * _jackknife(model, estimate, cells))
+        else:
+            factor = _cluster_factor(fewest if ssc.G_df == "min" else cells.size, ssc)
+            terms.append(sign * adjustment * factor * cluster_sandwich(estimate, cells))
+    return Variance(terms[0] if len(terms) == 1 else _repaired_sum(terms), fewest - 1)
+
+
+def _cluster_factor(clusters: int, ssc: SmallSample) -> float:
+    return clusters / max(clusters - 1, 1) if ssc.G_adj else 1.0
+
+
+def _model_based(estimate: Estimate, scheme: Scheme) -> Tensor:
+    needs_scale = estimate.has_dispersion or scheme.kind == "glm"
+    if estimate.information_inverse is None or (needs_scale and estimate.pearson is None):
+        raise InputError(
+            f"vcov={scheme.kind!r} is not defined for this model. Use 'hetero', or cluster."
+        )
+    if not needs_scale or estimate.pearson is None:
+        return estimate.information_inverse
+    # N - 1, so that the usual factor (N - 1) / (N - K) gives the unbiased estimate.
+    dispersion = estimate.pearson / max(scheme.nobs - 1, 1)
+    return dispersion[..., None, None] * estimate.information_inverse
+
+
+def _leverage_adjusted(estimate: Estimate, scheme: Scheme) -> Tensor:
+    frequency = 1 if scheme.frequency is None else scheme.frequency
+    slack = 1 - estimate.leverage() / frequency
+    # A row with leverage one has a zero residual and tells nothing.
+    inflation = torch.where(slack > _EXACT_FIT, reciprocal(slack), 0)
+    multiplier = inflation if scheme.kind == "HC2" else inflation.square()
+    return Independent(multiplier / frequency).sandwich(estimate)
+
+
+def _jackknife(model: Model, estimate: Estimate, clusters: Groups) -> Tensor:
+    draws = model.resampler(estimate, clusters).leave_one_out()
+    failed = draws.status[draws.status != Status.CONVERGED]
+    if len(failed):
+        raise InputError(
+            f"CRV3 needs a fit without each cluster, and {len(failed)} of {clusters.size} failed: "
+            f"{Status(int(failed[0])).explanation}. A regressor may vary within one cluster only. "
+            "Absorb it as an effect, or use CRV1."
+        )
+    deviations = draws.coef - estimate.coef
+    return (clusters.size - 1) / clusters.size * deviations.mT @ deviations
+
+
+def _repaired_sum(terms: list[Tensor]) -> Tensor:
+    """Add signed terms, and zero any negative eigenvalues on a scale free of units."""
+    total = torch.stack(terms).sum(0)
+    size = torch.stack([diagonal(term).abs() for term in terms]).sum(0).sqrt()
+    outer = size[..., :, None] * size[..., None, :]
+    values, vectors = torch.linalg.eigh((total * reciprocal(outer)).nan_to_num(0, 0, 0))
+    indefinite = (values < -1e-12).any(-1)
+    if not bool(indefinite.any()):
+        return total
+    warn(
+        "The multiway cluster variance is not positive semidefinite. Its negative eigenvalues "
+        "were set to zero; one of the cluster variables may have too few clusters."
+    )
+    repaired = (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT * outer
+    return torch.where(indefinite[..., None, None], repaired, total)

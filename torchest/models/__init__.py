@@ -1,0 +1,1 @@
+"""Estimators: each states its equations and leaves the rest to the engine."""

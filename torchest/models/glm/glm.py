@@ -1,0 +1,165 @@
+"""Generalised linear models with absorbed effects."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.engine.absorb import Absorber
+from torchest.engine.index import IndexEstimate, IndexModel, linear_index
+from torchest.engine.linalg import orthonormalize, reciprocal, root
+from torchest.engine.model import Estimate
+from torchest.engine.newton import Solution
+from torchest.engine.pruning import constant_at_bound
+from torchest.engine.separation import certify
+from torchest.engine.status import Status
+from torchest.errors import InputError, check_choice
+from torchest.models.glm.families import Family, Gaussian
+from torchest.models.glm.objective import Objective
+from torchest.models.linear.least_squares import normal_loglik
+
+_MOVING = 1e-2
+_NEGLIGIBLE_INFORMATION = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class GLM(IndexModel):
+    """E[y | x, effects] = mean(x'b + effects + offset), by quasi-maximum likelihood.
+
+    For Poisson, the leading effect is conditioned out: this is the multinomial QCMLE. `hessian`
+    says which curvature the variance uses; the two differ for links that are not canonical.
+    """
+
+    family: Family
+    hessian: str = "expected"
+
+    def __post_init__(self) -> None:
+        check_choice("hessian", self.hessian, ("expected", "observed"))
+        if self.hessian == "observed" and not self.family.is_concave:
+            raise InputError(
+                f"hessian='observed' is not available for the {self.family.title}, whose "
+                "likelihood is not concave. Use hessian='expected'."
+            )
+
+    def fit(self, start: Estimate | None = None) -> IndexEstimate:
+        near = start if isinstance(start, IndexEstimate) else None
+        side = self.family.side(self.outcome)
+        if side is None:
+            objective, theta = Objective.build(self, self.family, self.weights, near)
+            return self._estimate(objective, objective.minimize(theta, patient=True), None)
+
+        active = (
+            torch.ones_like(side, dtype=torch.bool) if self.weights is None else self.weights > 0
+        )
+        separated = constant_at_bound(self.effects.factors, side, active)
+        while True:
+            weights = self.weights
+            if bool(separated.any()):
+                weights = self.reweighted((~separated).to(self.columns.dtype)).weights
+            objective, theta = Objective.build(self, self.family, weights, near)
+            remaining = active & ~separated
+            solution = objective.minimize(theta, patient=False)
+            found = self._separated(objective, solution, remaining, side)
+            if found is None and bool((solution.status == Status.DIVERGING).any()):
+                solution = objective.minimize(solution.theta, patient=True)
+                found = self._separated(objective, solution, remaining, side)
+            if found is None:
+                return self._estimate(objective, solution, separated)
+            separated = separated | found
+
+    def _separated(
+        self, objective: Objective, solution: Solution, active: Tensor, side: Tensor
+    ) -> Tensor | None:
+        """Rows proved to be separated, by the search's last step or by where it has got to."""
+        failed = (solution.status != Status.CONVERGED)[..., None]
+        if not bool(failed.any()):
+            return None
+        x, effects = objective.x, self.effects
+        step = linear_index(x, effects, solution.last_step).nan_to_num(0, 0, 0)
+        found = certify(x, effects, active, side, step, failed & (side * step > _MOVING))
+        if not bool(found.any()):
+            theta = objective.conditioned(solution.theta).nan_to_num(0, 0, 0)
+            typical = objective.scale[..., None] / active.sum(-1, keepdim=True)
+            faded = (
+                self.family.information(objective.index(theta)) < _NEGLIGIBLE_INFORMATION * typical
+            )
+            found = certify(
+                x, effects, active, side, linear_index(x, effects, theta), failed & faded
+            )
+        return found if bool(found.any()) else None
+
+    def _estimate(
+        self, objective: Objective, solution: Solution, separated: Tensor | None
+    ) -> IndexEstimate:
+        theta, weights = objective.conditioned(solution.theta), objective.weights
+        index = objective.index(theta)
+        score, curvature = torch.empty_like(index), torch.empty_like(index)
+        pearson = torch.zeros_like(objective.scale)
+        for block in self.effects.blocks:
+            at = index[..., block.rows]
+            weight = 1 if weights is None else weights[..., block.rows]
+            at = at if weights is None else torch.where(weights[..., block.rows] > 0, at, 0)
+            _, slope, observed = self.family.derivatives(self.outcome[..., block.rows], at)
+            expected = self.family.information(at)
+            score[..., block.rows] = weight * slope
+            curvature[..., block.rows] = weight * (
+                expected if self.hessian == "expected" else observed
+            )
+            pearson += (weight * slope.square() * reciprocal(expected)).sum(-1, dtype=torch.float64)
+
+        within = Absorber(self.effects, curvature, index.dtype).residualize(
+            objective.x, overwrite=True
+        )
+        basis = orthonormalize(root(within.columns, curvature), within.noise)
+        status = torch.where(within.converged, solution.status, Status.NOT_ABSORBED)
+        lost_rank = (basis.kept != objective.identified).any(-1) & (status == Status.CONVERGED)
+        coef, effects_coef = objective.coefficients(theta)
+        half = objective.transform @ basis.inverse
+        return IndexEstimate(
+            coef=coef,
+            identified=objective.identified,
+            status=torch.where(lost_rank, Status.SINGULAR, status),
+            steps=solution.steps,
+            bread=half @ basis.inverse.mT,
+            score_columns=within.columns,
+            score_factor=score,
+            information_inverse=half @ half.mT,
+            pearson=pearson,
+            has_dispersion=self.family.has_dispersion,
+            index=index,
+            effects=self.effects,
+            effects_coef=effects_coef,
+            curvature=curvature,
+            whitener=basis.inverse,
+            separated=separated,
+        )
+
+    def mean(self, index: Tensor) -> Tensor:
+        return self.family.mean(index)
+
+    def loglik(self, estimate: Estimate) -> Tensor:
+        assert isinstance(estimate, IndexEstimate)
+        y = self.outcome.double()
+        total = self._fitted(estimate).total
+        value = total(self.family.loglik(y, estimate.index.double()) + self.family.constant(y))
+        if isinstance(self.family, Gaussian):
+            return normal_loglik(-2 * value, total(torch.ones_like(y)))
+        return value
+
+    def statistics(self, estimate: IndexEstimate) -> dict[str, Tensor]:
+        assert estimate.pearson is not None
+        y, index, model = self.outcome.double(), estimate.index.double(), self._fitted(estimate)
+        mean = self.mean(index)
+        y_centred, mean_centred = y - model.average(y), mean - model.average(mean)
+        variances = model.total(y_centred.square()) * model.total(mean_centred.square())
+        return {
+            "deviance": 2 * model.total(self.family.saturated(y) - self.family.loglik(y, index)),
+            "pearson": estimate.pearson,
+            "r2": model.total(y_centred * mean_centred).square() / variances,
+        }
+
+    def _fitted(self, estimate: IndexEstimate) -> "GLM":
+        """The model without the rows that the estimate found separated."""
+        if estimate.separated is None or not bool(estimate.separated.any()):
+            return self
+        return self.reweighted((~estimate.separated).to(self.columns.dtype))

@@ -1,0 +1,140 @@
+"""Linear refits that never revisit the rows: each is a weighted sum of cluster cross-products."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchest.engine.absorb import Within
+from torchest.engine.absorb.units import UnitMeans
+from torchest.engine.effects import Effects
+from torchest.engine.groups import Groups
+from torchest.engine.index import IndexModel
+from torchest.engine.linalg import (
+    diagonal,
+    identity,
+    independent_in_gram,
+    inverse_on,
+    root_of_gram,
+    rounding_noise,
+    weigh,
+)
+from torchest.engine.model import WORKING_VALUES, Draws, Estimate, Resampler
+from torchest.engine.status import Status
+from torchest.models.linear.equation import Equation
+from torchest_kernels import segment_add_
+
+_MAX_DUMMIES = 64
+
+
+class GramResampler(Resampler):
+    """For effects nested in the clusters, whose means no draw changes, and a few small others."""
+
+    def __init__(
+        self,
+        model: IndexModel,
+        equation: Equation,
+        estimate: Estimate,
+        within: Within,
+        clusters: Groups,
+        dummies: int,
+    ) -> None:
+        super().__init__(model, estimate, clusters)
+        self._equation, self._dummies = equation, dummies
+        self._grams = _cluster_grams(model, within, clusters, dummies)
+        self._total = self._grams.sum(-1)
+        # Columns that the fit dropped stay out of every draw.
+        self._used = independent_in_gram(self._total[dummies:, dummies:])
+        self._used &= diagonal(self._total)[dummies:].sqrt() > within.noise
+
+    @classmethod
+    def if_possible(
+        cls,
+        model: IndexModel,
+        equation: Equation,
+        estimate: Estimate,
+        within: Within,
+        clusters: Groups,
+    ) -> Self | None:
+        dummies = _dummies_needed(model.effects, clusters)
+        if dummies is None:
+            return None
+        n_columns, n = within.columns.shape
+        if (n_columns + dummies) ** 2 * clusters.size > WORKING_VALUES + 4 * n_columns * n:
+            return None
+        shortcut = cls(model, equation, estimate, within, clusters, dummies)
+        # Cross-products can stand in for the rows only if they reproduce the fit's own rank.
+        same_rank = torch.equal(equation.regressors_of(shortcut._used), estimate.identified)
+        return shortcut if same_rank else None
+
+    @property
+    def values_per_draw(self) -> int:
+        return self.clusters.size + 4 * self._total.numel()
+
+    def refit(self, weights: Tensor) -> Draws:
+        grams = (weights.double() @ self._grams.flatten(0, 1).T).unflatten(-1, self._total.shape)
+        draws, accurate = self._solve(grams)
+        return self._mend(draws, accurate, weights)
+
+    def omit(self, left_out: Tensor) -> Draws:
+        draws, accurate = self._solve(self._total - self._grams[..., left_out].movedim(-1, 0))
+        if bool(accurate.all()):
+            return draws
+        return super().omit(left_out)
+
+    def _solve(self, grams: Tensor) -> tuple[Draws, Tensor]:
+        d = self._dummies
+        cross = grams[..., d:, d:]
+        if d:
+            inverse = inverse_on(grams[..., :d, :d], independent_in_gram(grams[..., :d, :d], 1e-9))
+            cross = cross - grams[..., d:, :d] @ inverse @ grams[..., :d, d:]
+        used = self._used[:, None] & self._used
+        triangle, accurate = root_of_gram(torch.where(used, cross, identity(len(used), cross)))
+        # A column that a draw all but loses has been swamped by rounding in the sums.
+        full = diagonal(self._total)[d:]
+        accurate &= ((diagonal(cross) > 1e-6 * full) | ~self._used).all(-1) & self._used[-1]
+        triangle = torch.where(accurate[..., None, None], triangle, identity(len(used), cross))
+        solution = self._equation.solve(triangle * used, rounding_noise(full.sqrt()))
+        return Draws(solution.coef, solution.status), accurate
+
+    def _mend(self, draws: Draws, accurate: Tensor, weights: Tensor) -> Draws:
+        """Refit from the rows those draws whose cross-products are ill conditioned."""
+        doubtful = (~accurate | (draws.status != Status.CONVERGED)).nonzero().squeeze(-1)
+        from_rows = Resampler(self.model, self.estimate, self.clusters)
+        for chunk in doubtful.split(from_rows.chunk_size) if len(doubtful) else ():
+            exact = from_rows.refit(weights[chunk])
+            draws.coef[chunk], draws.status[chunk] = exact.coef, exact.status
+        return draws
+
+
+def _dummies_needed(effects: Effects, clusters: Groups) -> int | None:
+    """How many effect levels must be estimated again in each draw; None if too many."""
+    if all(factor.is_nested_in(clusters) for factor in effects.factors):
+        return 0
+    if effects.units.is_nested_in(clusters) and effects.n_rest <= _MAX_DUMMIES:
+        return effects.n_rest
+    levels = effects.n_units + effects.n_rest
+    return levels if levels <= _MAX_DUMMIES else None
+
+
+def _cluster_grams(model: IndexModel, within: Within, clusters: Groups, dummies: int) -> Tensor:
+    """`[c, c, clusters]` for the dummies that draws estimate again, then the columns."""
+    effects = model.effects
+    size = dummies + within.columns.shape[-2]
+    grams = within.noise.new_zeros((size, size, clusters.size))
+    levels = identity(dummies, grams)
+    units = UnitMeans.of(effects, model.weights) if 0 < dummies == effects.n_rest else None
+    for block in effects.blocks:
+        columns = within.columns[:, block.rows].double()
+        if units is not None:
+            columns = torch.cat(
+                [units.center(block, effects.spread_rest(block, levels))[0], columns]
+            )
+        elif dummies:
+            zeros = columns.new_zeros((dummies, columns.shape[-1]))
+            columns = torch.cat([effects.add(block, zeros, levels), columns])
+        weighted = weigh(columns, model.weights, block.rows)
+        for j in range(size):
+            segment_add_(grams[j, j:], columns[j:] * weighted[j], clusters.codes[block.rows])
+    upper = grams.movedim(-1, 0)
+    return (upper + upper.triu(1).mT).movedim(0, -1).contiguous()
