@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
+BUILD_INPUTS := pyproject.toml constraints.txt hatch_build.py \
+	$(wildcard kernels/torchest_kernels/cpu/*.cpp kernels/torchest_kernels/cpu/*.h)
 
 .PHONY: demo test test-pandas2 lint bench validate
 
@@ -26,7 +28,7 @@ bench: .venv-bench/.installed
 validate: .venv/.installed
 	$(BIN)/python -m pytest validation -o python_files='validate_*.py' -s $(ARGS)
 
-.venv/.installed: pyproject.toml constraints.txt
+.venv/.installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python $(INSTALL) --editable '.[dev]'
 	touch $@
@@ -36,7 +38,7 @@ validate: .venv/.installed
 	touch $@
 
 # The peers pin their own dependencies, so they get their own environment.
-.venv-bench/.installed: pyproject.toml constraints.txt
+.venv-bench/.installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python $(INSTALL) --editable '.[dev,bench]'
 	touch $@

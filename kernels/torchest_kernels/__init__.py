@@ -1,21 +1,38 @@
-"""The loops over rows. Rows are always the last dimension; leading dimensions are a batch."""
+"""The loops over rows. Rows are always the last dimension; leading dimensions are a batch.
 
-from torchest_kernels.blocks import Block, block_rows, row_blocks, segment_blocks
+Each operator has a plain PyTorch definition, which is its specification and serves any device,
+and the hot ones have a compiled CPU version in `cpu/`.
+"""
+
+from torchest_kernels.blocks import Block, row_blocks
+from torchest_kernels.index import linear_index
+from torchest_kernels.layout import Layout
 from torchest_kernels.memory import empty
+from torchest_kernels.native import batch_shape
+from torchest_kernels.poisson import NewtonTerms, poisson_scores, poisson_terms
 from torchest_kernels.products import combine, gram
-from torchest_kernels.segments import gather, segment_add_, segment_sum
+from torchest_kernels.schur import schur_complement
+from torchest_kernels.segments import gather, segment_add_, segment_count, segment_sum
 from torchest_kernels.sparse import csr
+from torchest_kernels.within import within
 
 __all__ = [
     "Block",
-    "block_rows",
+    "Layout",
+    "NewtonTerms",
+    "batch_shape",
     "combine",
     "csr",
     "empty",
     "gather",
     "gram",
+    "linear_index",
+    "poisson_scores",
+    "poisson_terms",
     "row_blocks",
+    "schur_complement",
     "segment_add_",
-    "segment_blocks",
+    "segment_count",
     "segment_sum",
+    "within",
 ]

@@ -16,7 +16,7 @@ _MIN_DENSE_ROWS = 4096
 
 def block_rows(device: torch.device) -> int:
     """Rows in a block: cache-sized on a CPU, enough to fill a GPU otherwise."""
-    return 1 << 15 if device.type == "cpu" else 1 << 22
+    return 1 << 15 if device.type == "cpu" else 1 << 20
 
 
 def row_blocks(n: int, device: torch.device) -> list[slice]:

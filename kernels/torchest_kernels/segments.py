@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchest_kernels import native
+
 
 def segment_add_(totals: Tensor, values: Tensor, codes: Tensor) -> Tensor:
     """Add `values [..., n]` into `totals [..., size]` at `codes [n]`, reproducibly."""
@@ -14,10 +16,49 @@ def segment_add_(totals: Tensor, values: Tensor, codes: Tensor) -> Tensor:
     return totals
 
 
-def segment_sum(values: Tensor, codes: Tensor, size: int) -> Tensor:
-    """Sums of `values [..., n]` by code, as float64 `[..., size]`."""
-    totals = values.new_zeros((*values.shape[:-1], size), dtype=torch.float64)
-    return segment_add_(totals, values, codes)
+def segment_sum(values: Tensor, codes: Tensor, size: int, factor: Tensor | None = None) -> Tensor:
+    """Sums by code, as float64 `[..., size]`, of `values [..., n]`.
+
+    With `factor [..., n]`, they are of each of `values [..., c, n]` times it.
+    """
+    shape = native.batch_shape(
+        values.shape[:-1], None if factor is None else (*factor.shape[:-1], 1)
+    )
+    totals = values.new_zeros((*shape, size), dtype=torch.float64)
+    if native.can_run(values, factor):
+        dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else torch.float64
+        matrix = (values[None], totals[None]) if values.ndim == 1 else (values, totals)
+        _fused_sum(
+            codes,
+            matrix[0],
+            factor,
+            matrix[1],
+            torch.float32 if values.dtype == torch.bool else dtype,
+        )
+        return totals
+    return segment_add_(totals, values if factor is None else values * factor[..., None, :], codes)
+
+
+def segment_count(codes: Tensor, size: int) -> Tensor:
+    """How often each code occurs, as int64 `[size]`."""
+    if not native.can_run(codes):
+        return torch.bincount(codes, minlength=size)
+    totals = codes.new_zeros((1, size), dtype=torch.float64)
+    _fused_sum(codes, None, None, totals, torch.float64)
+    return totals[0].long()
+
+
+def _fused_sum(
+    codes: Tensor, values: Tensor | None, factor: Tensor | None, totals: Tensor, dtype: torch.dtype
+) -> None:
+    call = native.Call(totals.shape[:-2], dtype)
+    call.plan(len(codes))
+    call.integers(len(codes), totals.shape[-2])
+    call.read(codes, 1, torch.int64)
+    call.read(values, 2)
+    call.read(factor, 1)
+    call.write(totals, 2)
+    call.run("segment_sum")
 
 
 def gather(table: Tensor, codes: Tensor) -> Tensor:

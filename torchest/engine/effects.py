@@ -9,24 +9,24 @@ import torch
 from torch import Tensor
 
 from torchest.engine.groups import Groups
-from torchest_kernels import Block, gather, row_blocks, segment_add_, segment_blocks
+from torchest_kernels import Layout, empty, gather
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
     """Any number of effects over rows that `arrange` has put in order.
 
-    The effect with most levels leads. Its levels, the *units*, are contiguous, and each block
-    holds whole units. A vector of effect coefficients lists the units, then the `rest` in order.
+    The effect with most levels leads. Its levels, the *units*, are contiguous and ordered by
+    length. A vector of effect coefficients lists the units, then the `rest` in order.
     """
 
     factors: tuple[Groups, ...]
     lead: int
-    blocks: tuple[Block, ...]
+    layout: Layout
 
     @classmethod
     def none(cls, n: int, device: torch.device) -> Self:
-        return cls((), 0, tuple(Block(rows, slice(0, 0), None) for rows in row_blocks(n, device)))
+        return cls((), 0, Layout(n, device))
 
     @classmethod
     def arrange(cls, factors: Sequence[Groups]) -> tuple[Self, Tensor | None]:
@@ -48,11 +48,22 @@ class Effects:
             keys, order = (codes.int() if len(lengths) < 2**31 else codes).sort(stable=True)
             codes = keys.long()
         arranged = [
-            factor if order is None or j == lead else Groups(factor.codes[order], factor.size)
+            factor
+            if order is None or j == lead
+            else Groups(gather(factor.codes, order), factor.size)
             for j, factor in enumerate(factors)
         ]
         arranged[lead] = Groups(codes, len(lengths))
-        return cls(tuple(arranged), lead, segment_blocks(lengths, codes)), order
+        rest = arranged[:lead] + arranged[lead + 1 :]
+        starts = [0, *accumulate(factor.size for factor in rest)]
+        levels = empty((len(rest), len(codes)), torch.int32, codes.device)
+        for row, factor, start in zip(levels, rest, starts):
+            row.copy_(factor.codes).add_(start)
+        offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+        layout = Layout(
+            len(codes), codes.device, codes, offsets, levels if rest else None, starts[-1]
+        )
+        return cls(tuple(arranged), lead, layout), order
 
     def __bool__(self) -> bool:
         return bool(self.factors)
@@ -67,44 +78,22 @@ class Effects:
 
     @property
     def n_units(self) -> int:
-        return self.units.size if self else 0
+        return self.layout.n_units
 
     @property
     def n_rest(self) -> int:
-        return sum(factor.size for factor in self.rest)
+        return self.layout.n_levels
 
-    @property
-    def rest_offsets(self) -> list[int]:
-        """Where each of the rest starts among the rest's coefficients."""
-        return [0, *accumulate(factor.size for factor in self.rest)][:-1]
+    def rest_mass(self, weights: Tensor | None) -> Tensor:
+        """The total weight of each level of the rest, `[..., n_rest]`."""
+        masses = [f.counts().double() if weights is None else f.sum(weights) for f in self.rest]
+        return torch.cat(masses, -1)
 
     def split(self, coef: Tensor) -> list[Tensor]:
         """Coefficients `[..., n_units + n_rest]` as one tensor for each factor, in their order."""
         parts = list(coef.split([self.n_units, *(factor.size for factor in self.rest)], -1))
         parts.insert(self.lead, parts.pop(0))
         return parts[: len(self.factors)]
-
-    def spread_rest(self, block: Block, coef: Tensor) -> Tensor:
-        """What the rest's `coef [..., n_rest]` adds to each row of a block."""
-        first, *others = (
-            gather(coef[..., start : start + factor.size], factor.codes[block.rows])
-            for start, factor in zip(self.rest_offsets, self.rest)
-        )
-        return sum(others, first)
-
-    def sum_rest_(self, totals: Tensor, block: Block, values: Tensor) -> None:
-        """The transpose of `spread_rest`, added into `totals [..., n_rest]`."""
-        for start, factor in zip(self.rest_offsets, self.rest):
-            segment_add_(totals[..., start : start + factor.size], values, factor.codes[block.rows])
-
-    def add(self, block: Block, values: Tensor, coef: Tensor) -> Tensor:
-        """A block's `values [..., rows]` plus all effects, from `coef [..., n_units + n_rest]`."""
-        if not self:
-            return values
-        values = block.apply(torch.add, values, coef[..., block.segments].to(values.dtype))
-        if self.rest:
-            values = values + self.spread_rest(block, coef[..., self.n_units :].to(values.dtype))
-        return values
 
 
 def _ascending(values: Tensor) -> bool:

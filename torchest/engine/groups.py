@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchest_kernels import gather, segment_sum
+from torchest_kernels import gather, segment_count, segment_sum
 
 # Below this ratio of possible values to rows, a look-up table beats sorting.
 _DENSE_RANGE = 8
@@ -28,7 +28,7 @@ class Groups:
             levels, codes = torch.unique(ids, return_inverse=True)
             return cls(codes, len(levels))
         ids = ids - low if low else ids
-        rank = (torch.bincount(ids) > 0).cumsum(0)
+        rank = (segment_count(ids, high - low + 1) > 0).cumsum(0)
         size = int(rank[-1])
         return cls(ids if size == len(rank) else gather(rank - 1, ids), size)
 
@@ -41,7 +41,7 @@ class Groups:
         return gather(values, self.codes)
 
     def counts(self) -> Tensor:
-        return torch.bincount(self.codes, minlength=self.size)
+        return segment_count(self.codes, self.size)
 
     def crossed(self, other: "Groups") -> "Groups":
         """The cells of two partitions."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchest.engine.absorb import Absorber
+from torchest.engine.absorb import effects_leverage
 from torchest.engine.effects import Effects
 from torchest.engine.model import Estimate, Model
-from torchest_kernels import combine, empty
+from torchest_kernels import batch_shape, row_blocks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,10 +31,10 @@ class IndexEstimate(Estimate):
     def leverage(self) -> Tensor:
         curvature = None if self.curvature is None else self.curvature.double()
         parts = [
-            (self.whitener.mT @ self.score_columns[..., block.rows].double()).square().sum(-2)
-            for block in self.effects.blocks
+            (self.whitener.mT @ self.score_columns[..., rows].double()).square().sum(-2)
+            for rows in row_blocks(self.index.shape[-1], self.index.device)
         ]
-        total = torch.cat(parts, -1) + Absorber(self.effects, curvature, torch.float64).leverage()
+        total = torch.cat(parts, -1) + effects_leverage(self.effects, curvature)
         return total if curvature is None else total * curvature
 
 
@@ -51,9 +51,9 @@ class IndexModel(Model):
         return self.columns[..., -1, :]
 
     @property
-    def batch_shape(self) -> torch.Size:
+    def batch_shape(self) -> tuple[int, ...]:
         given = (self.outcome, self.weights, self.offset)
-        return torch.broadcast_shapes(*(rows.shape[:-1] for rows in given if rows is not None))
+        return batch_shape(*(rows.shape[:-1] for rows in given if rows is not None))
 
     @abstractmethod
     def fit(self, start: Estimate | None = None) -> IndexEstimate: ...
@@ -74,16 +74,7 @@ class IndexModel(Model):
 
     def average(self, values: Tensor) -> Tensor:
         """The weighted mean of `values [..., n]`, as `[..., 1]`."""
-        return (self.total(values) / self.total(torch.ones_like(values)))[..., None].to(
-            values.dtype
+        mass = (
+            values.shape[-1] if self.weights is None else self.weights.sum(-1, dtype=torch.float64)
         )
-
-
-def linear_index(x: Tensor, effects: Effects, theta: Tensor) -> Tensor:
-    """x'b + effects for every row; `theta [..., k + levels]` holds b and then the effects."""
-    k, n = x.shape[-2:]
-    index = empty((*torch.broadcast_shapes(x.shape[:-2], theta.shape[:-1]), n), x.dtype, x.device)
-    for block in effects.blocks:
-        slopes_part = combine(theta[..., :k], x[..., block.rows])
-        index[..., block.rows] = effects.add(block, slopes_part, theta[..., k:])
-    return index
+        return (self.total(values) / mass)[..., None].to(values.dtype)

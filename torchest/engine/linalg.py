@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchest_kernels import gram, row_blocks
+from torchest_kernels import Layout, row_blocks, within
 
 # A cross-product loses its condition number in digits; beyond this, QR takes over.
 _MAX_CONDITION = {torch.float64: 1e5, torch.float32: 1e2}
@@ -53,19 +53,21 @@ def root_of_gram(cross: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Ten
     return (lower * reciprocal(scale)).mT, accurate
 
 
-def root(columns: Tensor, weights: Tensor | None = None) -> Tensor:
+def root(columns: Tensor, weights: Tensor | None = None, cross: Tensor | None = None) -> Tensor:
     """The triangular R `[..., c, c]` of `columns [..., c, n]`: few rows, the same cross-products.
 
-    From the cross-product when that is well conditioned, else by Householder QR, block by block.
+    From the cross-product (`cross`, if it is at hand) when that is well conditioned, else by
+    Householder QR, block by block.
     """
-    blocks = row_blocks(columns.shape[-1], columns.device)
-    parts = (gram(weigh(columns[..., rows], weights, rows), columns[..., rows]) for rows in blocks)
-    triangle, accurate = root_of_gram(sum(parts, next(parts)), columns.dtype)
+    n = columns.shape[-1]
+    if cross is None:
+        cross = within(Layout(n, columns.device), columns, weights, gram=True).gram
+    triangle, accurate = root_of_gram(cross, columns.dtype)
     if bool(accurate.all()):
         return triangle
     triangle = torch.zeros_like(triangle)
     root_weights = None if weights is None else weights.double().sqrt()
-    for rows in blocks:
+    for rows in row_blocks(n, columns.device):
         block = weigh(columns[..., rows].double(), root_weights, rows)
         triangle = torch.linalg.qr(torch.cat([block, triangle.mT], -1).mT, mode="r").R
     return triangle

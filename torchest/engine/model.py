@@ -16,7 +16,7 @@ from torch import Tensor
 from torchest.engine.groups import Groups
 from torchest.engine.status import Status
 from torchest.errors import ConvergenceError, InputError
-from torchest_kernels import row_blocks, segment_add_
+from torchest_kernels import segment_sum
 
 # The number of float64 values that one chunk of a batch may work with.
 WORKING_VALUES = 1 << 24
@@ -63,9 +63,7 @@ class Estimate:
 
     def cluster_influence(self, clusters: Groups) -> Tensor:
         """`influence` summed by cluster, `[..., p, clusters]`."""
-        totals = self.bread.new_zeros((*self.coef.shape[:-1], self.bread.shape[-1], clusters.size))
-        for rows in row_blocks(len(clusters.codes), totals.device):
-            segment_add_(totals, self.scores(rows), clusters.codes[rows])
+        totals = segment_sum(self.score_columns, clusters.codes, clusters.size, self.score_factor)
         return self.bread @ totals
 
     def leverage(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchest.engine.absorb import Absorber
 from torchest.engine.effects import Effects
-from torchest.engine.linalg import matvec, orthonormalize, root
+from torchest.engine.linalg import matvec, orthonormalize
 from torchest_kernels import combine
 
 _CLEARLY_NONZERO = 1e-5
@@ -25,14 +25,12 @@ def certify(
     `direction [..., n]` lies in the span of `x [..., k, n]` and the effects; `side` is -1 or +1
     for an outcome at its lower or upper bound, and 0 between.
     """
-    batch = torch.broadcast_shapes(x.shape[:-2], direction.shape[:-1])
-    columns = torch.cat([x.expand(*batch, -1, -1), direction[..., None, :]], -2)
     threshold = (direction * active).abs().amax(-1, keepdim=True)
     threshold *= max(_CLEARLY_NONZERO, 100 * torch.finfo(x.dtype).eps)
     suspects = suspects & active & (side != 0)
     while bool(suspects.any()):
         others = active & ~suspects
-        exact = _residual(columns, effects, others.to(x.dtype))
+        exact = _residual(direction, x, effects, others.to(x.dtype))
         vanishes = (exact * others).abs().amax(-1, keepdim=True) < threshold / 10
         confirmed = suspects & (side * exact > threshold) & vanishes
         if torch.equal(confirmed, suspects):
@@ -41,10 +39,10 @@ def certify(
     return suspects
 
 
-def _residual(columns: Tensor, effects: Effects, weights: Tensor) -> Tensor:
-    """On every row, the last column less its fit to the others on the weighted rows."""
-    within = Absorber(effects, weights, columns.dtype).residualize(columns)
-    triangle = root(within.columns, weights)
+def _residual(direction: Tensor, x: Tensor, effects: Effects, weights: Tensor) -> Tensor:
+    """On every row, `direction` less its fit to `x` and the effects on the weighted rows."""
+    within = Absorber(effects, weights, x.dtype).residualize(x, last=direction)
+    triangle = within.triangle
     basis = orthonormalize(triangle[..., :-1], within.noise[..., :-1])
     coef = matvec(basis.pseudo_inverse, triangle[..., -1])
     return within.columns[..., -1, :] - combine(coef, within.columns[..., :-1, :])

@@ -35,7 +35,7 @@ class Panel:
         """Each row's unit, numbered from zero."""
         if self.unit is None:
             return np.zeros(len(self._table), dtype=np.int64)
-        return to_groups(self._table.keys((self.unit,)).values).codes.numpy()
+        return self._table.groups((self.unit,)).codes.numpy()
 
     @property
     def periods(self) -> np.ndarray:
@@ -88,7 +88,7 @@ class Panel:
     def _check_unique(self) -> None:
         if not len(self._table):
             return
-        times = to_groups(self._table.keys((self.time,)).values)
+        times = self._table.groups((self.time,))
         keys = (self.units * times.size + times.codes.numpy())[self._present]
         if (keys[1:] > keys[:-1]).all() or to_groups(keys).size == len(keys):
             return

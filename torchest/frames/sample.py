@@ -86,7 +86,7 @@ class Sample:
                     f"{'^'.join(ids)!r} is missing in {count} of the rows that the fit used. "
                     "Name it in vcov= when fitting, and those rows are dropped."
                 )
-            self._groups[ids] = Groups.from_ids(self.take(keys.values))
+            self._groups[ids] = self.table.groups(ids, self.rows).to(self.device)
         return self._groups[ids]
 
     def take(self, values: np.ndarray) -> Tensor:

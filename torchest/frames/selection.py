@@ -8,14 +8,13 @@ import torch
 
 from torchest.engine.devices import choose_device, choose_dtype
 from torchest.engine.effects import Effects
-from torchest.engine.groups import Groups
 from torchest.engine.pruning import constant_at_bound, singletons
 from torchest.errors import InputError, check_choice
 from torchest.frames.expressions import Evaluator, all_finite
 from torchest.frames.formula import Ids, display_name
 from torchest.frames.panel import Panel, PanelSpec
 from torchest.frames.sample import Sample
-from torchest.frames.table import Table, to_groups
+from torchest.frames.table import Table
 from torchest.frames.terms import Column, Rows, Terms
 
 MISSING, ZERO_WEIGHT, SINGLETON, SEPARATED = "missing", "zero weight", "singleton", "separated"
@@ -106,7 +105,7 @@ class Selection:
         """Drop, until none is left, levels stuck at a bound (see `Family.side`) and singletons."""
         if not effects or not self.kept.any():
             return
-        factors = [to_groups(self.table.keys(names).values) for names in effects]
+        factors = [self.table.groups(names) for names in effects]
         kept = torch.from_numpy(self.kept)
         while True:
             if side is not None:
@@ -129,8 +128,8 @@ class Selection:
         rows = self.rows
         effects = Effects.none(int(self.kept.sum()), self._device)
         if effect_ids:
-            keys = (torch.from_numpy(self.table.keys(names).values[rows]) for names in effect_ids)
-            effects, order = Effects.arrange([Groups.from_ids(k.to(self._device)) for k in keys])
+            factors = [self.table.groups(names, rows).to(self._device) for names in effect_ids]
+            effects, order = Effects.arrange(factors)
             if order is not None:
                 rows = order.cpu().numpy() if isinstance(rows, slice) else rows[order.cpu().numpy()]
         return Sample(

@@ -9,6 +9,7 @@ from pandas.api import types
 
 from torchest.engine.groups import Groups
 from torchest.errors import InputError, suggestion
+from torchest_kernels import gather
 
 _NUMBERS_AS_OBJECTS = {"floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"}
 
@@ -30,6 +31,7 @@ class Table:
         # A shallow copy keeps its columns when the caller later sorts or reassigns theirs.
         self._frame, self._argument = data.copy(deep=False), argument
         self._keys: dict[tuple[str, ...], Keys] = {}
+        self._groups: dict[tuple[str, ...], Groups] = {}
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -66,9 +68,17 @@ class Table:
                 self._keys[names] = to_keys(self.column(names[0]))
             else:
                 left, right = self.keys(names[:-1]), self.keys(names[-1:])
-                cells = to_groups(left.values).crossed(to_groups(right.values))
+                cells = self.groups(names[:-1]).crossed(self.groups(names[-1:]))
                 self._keys[names] = Keys(cells.codes.numpy(), either(left.missing, right.missing))
         return self._keys[names]
+
+    def groups(self, names: tuple[str, ...], rows: np.ndarray | slice = slice(None)) -> Groups:
+        """These rows by id, in sorted order. Rows whose id is missing form groups too."""
+        if not isinstance(rows, slice):
+            return Groups.from_ids(gather(self.groups(names).codes, torch.from_numpy(rows)))
+        if names not in self._groups:
+            self._groups[names] = to_groups(self.keys(names).values)
+        return self._groups[names]
 
     def labels(self, names: tuple[str, ...], rows: np.ndarray | slice = slice(None)) -> pd.Index:
         """The ids of these rows as the caller wrote them."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchest.engine.groups import Groups
 from torchest.errors import InputError
+from torchest_kernels import batch_shape
 
 IdTensors = Tensor | Sequence[Tensor] | None
 
@@ -37,10 +38,10 @@ def check_weights(weights: object, n: int, device: torch.device) -> Tensor:
     return weights
 
 
-def check_batch(shapes: dict[str, torch.Size]) -> torch.Size:
+def check_batch(shapes: dict[str, torch.Size]) -> tuple[int, ...]:
     try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError as error:
+        return batch_shape(*shapes.values())
+    except ValueError as error:
         found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise InputError(f"The batch dimensions do not broadcast: {found}.") from error
 

@@ -25,7 +25,7 @@ def format_summary(
 ) -> str:
     width = max(map(len, facts)) + 1
     lines = [title, *(f"{label + ':':<{width}} {fact}" for label, fact in facts.items()), ""]
-    formats = {name: _significant for name in table} | {
+    formats = dict.fromkeys(table, _significant) | {
         "t value": "{:.2f}".format,
         "Pr(>|t|)": "{:.4f}".format,
     }

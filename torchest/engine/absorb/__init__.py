@@ -1,5 +1,5 @@
 """Weighted projection off any number of fixed effects."""
 
-from torchest.engine.absorb.absorber import Absorber, Within
+from torchest.engine.absorb.absorber import Absorber, Within, effects_leverage
 
-__all__ = ["Absorber", "Within"]
+__all__ = ["Absorber", "Within", "effects_leverage"]

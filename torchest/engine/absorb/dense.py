@@ -3,20 +3,20 @@
 import torch
 from torch import Tensor
 
-from torchest.engine.absorb.units import UnitMeans
 from torchest.engine.effects import Effects
-from torchest.engine.linalg import diagonal, identity, reciprocal
-from torchest_kernels import gram, segment_add_
+from torchest.engine.linalg import identity, reciprocal
+from torchest_kernels import within
 
 # The system is singular by construction. A ridge makes it factorise; refinement removes the bias.
 _RIDGE = {torch.float64: 1e-11, torch.float32: 1e-5}
 _REFINEMENTS = 3
+_CHUNK = 64
 
 
 def is_affordable(effects: Effects) -> bool:
     """Whether forming and factorising costs less than iterating would."""
     levels = effects.n_rest
-    return (effects.n_units + levels) * levels**2 <= 1e8 + 500 * len(effects.units.codes)
+    return levels <= _CHUNK or (levels <= 1_000 and levels * effects.layout.n <= 2e7)
 
 
 class DenseSystem:
@@ -24,26 +24,16 @@ class DenseSystem:
 
     tolerance = 0.0
 
-    def __init__(self, units: UnitMeans, dtype: torch.dtype) -> None:
-        effects, size = units.effects, units.effects.n_rest
-        batch = units.inverse_mass.shape[:-1]
-        raw = units.inverse_mass.new_zeros((*batch, size * size))
-        between = raw.new_zeros((*batch, size, size))
-        for block in effects.blocks:
-            weights = units.row_weights(block.rows)
-            unit = effects.units.codes[block.rows] - block.segments.start
-            levels = [f.codes[block.rows] + at for at, f in zip(effects.rest_offsets, effects.rest)]
-            cells = raw.new_zeros((*batch, size * block.size))
-            for level in levels:
-                segment_add_(cells, weights, level * block.size + unit)
-                for other in levels:
-                    segment_add_(raw, weights, level * size + other)
-            cells = cells.unflatten(-1, (size, block.size))
-            between += gram(cells * units.inverse_mass[..., None, block.segments], cells)
-        raw = raw.unflatten(-1, (size, size))
-        self._scale = reciprocal(diagonal(raw)).sqrt()[..., None]
-        self._matrix = (raw - between) * self._scale * self._scale.mT
-        ridge = _RIDGE[dtype] * identity(size, raw)
+    def __init__(self, effects: Effects, weights: Tensor | None, dtype: torch.dtype) -> None:
+        self._scale = reciprocal(effects.rest_mass(weights)).sqrt()[..., None]
+        unit = identity(effects.n_rest, self._scale)
+        weights = None if weights is None else weights.double()
+        rows = [
+            within(effects.layout, None, weights, table=dummies, by_level=True).by_level
+            for dummies in unit.split(_CHUNK)
+        ]
+        self._matrix = torch.cat(rows, -2) * self._scale * self._scale.mT
+        ridge = _RIDGE[dtype] * unit
         self._factor, info = torch.linalg.cholesky_ex(self._matrix + ridge)
         self._factorised = info == 0
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchest.engine.absorb.multilevel import Multilevel, build_multilevel
-from torchest.engine.absorb.units import UnitMeans
-from torchest.engine.linalg import reciprocal, weigh
+from torchest.engine.effects import Effects
+from torchest.engine.linalg import reciprocal
+from torchest_kernels import within
 
 MAX_STEPS = 10_000
 _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-5}
@@ -22,10 +23,11 @@ Operator = Callable[[Tensor], Tensor]
 class IterativeSystem:
     """Starts with passes over the rows, and builds a multilevel solver if those crawl."""
 
-    def __init__(self, units: UnitMeans, dtype: torch.dtype) -> None:
+    def __init__(self, effects: Effects, weights: Tensor | None, dtype: torch.dtype) -> None:
         self.tolerance = _TOLERANCE[dtype]
-        self._units, self._dtype = units, dtype
-        self._mass = units.rest_mass()
+        self._effects = effects
+        self._weights = None if weights is None else weights.double()
+        self._mass = effects.rest_mass(weights)
         self._inverse_mass = reciprocal(self._mass)[..., None, :]
         self._multilevel: Multilevel | None = None
 
@@ -43,7 +45,7 @@ class IterativeSystem:
             if search.reached(expected):
                 search.run(target, _PATIENCE)
             if not search.reached(target):
-                self._multilevel = build_multilevel(self._units, self._mass)
+                self._multilevel = build_multilevel(self._effects, self._weights, self._mass)
         if self._multilevel is not None:
             search.restart(self._multilevel.product, self._multilevel.precondition)
         search.run(target, MAX_STEPS)
@@ -53,12 +55,8 @@ class IterativeSystem:
         return residual * self._inverse_mass
 
     def _product(self, coef: Tensor) -> Tensor:
-        effects = self._units.effects
-        totals, coef = torch.zeros_like(coef), coef.to(self._dtype)
-        for block in effects.blocks:
-            centred, _ = self._units.center(block, effects.spread_rest(block, coef))
-            effects.sum_rest_(totals, block, weigh(centred, self._units.weights, block.rows))
-        return totals
+        layout = self._effects.layout
+        return within(layout, None, self._weights, table=coef, by_level=True).by_level
 
 
 class _ConjugateGradient:

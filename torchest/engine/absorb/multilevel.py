@@ -5,15 +5,14 @@ disjoint copies of one graph.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchest.engine.absorb.units import UnitMeans
-from torchest_kernels import csr, gather, segment_sum
+from torchest.engine.effects import Effects
+from torchest_kernels import csr, gather, schur_complement, segment_sum
 
 _COARSEST = 300
 _LEVELS_PER_AGGREGATE = 5
@@ -51,14 +50,15 @@ class Multilevel:
         return _unstack(total, residual)
 
 
-def build_multilevel(units: UnitMeans, mass: Tensor) -> Multilevel | None:
+def build_multilevel(effects: Effects, weights: Tensor | None, mass: Tensor) -> Multilevel | None:
     """None if the matrix would outgrow the data."""
-    matrix = _schur_complement(units)
+    weights = mass.new_ones(effects.layout.n) if weights is None else weights
+    matrix = schur_complement(effects.layout, weights)
     if matrix is None:
         return None
     device = mass.device
     on_device = csr(matrix, device)
-    sizes = [factor.size for factor in units.effects.rest]
+    sizes = [factor.size for factor in effects.rest]
     factor = np.resize(np.repeat(np.arange(len(sizes)), sizes), mass.numel())
     weight = mass.flatten().cpu().numpy()
     random = np.random.default_rng(0)
@@ -82,46 +82,6 @@ def build_multilevel(units: UnitMeans, mass: Tensor) -> Multilevel | None:
         scaled = torch.as_tensor(matrix.toarray(), device=device) * outer
         coarsest = torch.linalg.pinv(scaled, atol=_NULL, hermitian=True) * outer
     return Multilevel(on_device, tuple(levels), coarsest)
-
-
-def _schur_complement(units: UnitMeans) -> sparse.csr_array | None:
-    """D'WD - C' diag(1 / unit mass) C, where C holds each unit's weight on each level."""
-    effects = units.effects
-    inverse_mass = units.inverse_mass.flatten().double().cpu().numpy()
-    weights = units.row_weights().flatten().cpu().numpy()
-    members = len(inverse_mass) // effects.n_units
-    size, width = members * effects.n_rest, len(effects.rest)
-    budget = 4 * len(weights) + 1_000_000
-    index = np.int32 if budget * width < 2**31 else np.int64
-    codes = [f.codes + start for start, f in zip(effects.rest_offsets, effects.rest)]
-    levels = torch.stack(codes, -1).cpu().numpy().astype(index)
-    levels = (levels + effects.n_rest * np.arange(members, dtype=index)[:, None, None]).ravel()
-    lengths = np.tile(effects.units.counts().cpu().numpy(), members)
-    starts = np.concatenate([[0], np.cumsum(lengths)])
-
-    # Units are taken in runs whose products cannot outgrow the budget by much.
-    work = np.minimum(lengths * width, effects.n_rest).astype(float) ** 2
-    cuts = np.searchsorted(np.cumsum(work), np.arange(0, work.sum(), 2 * budget))
-    total = sparse.csr_array((size, size))
-    for first, last in pairwise(np.union1d(cuts, [0, len(lengths)])):
-        rows = slice(starts[first], starts[last])
-        columns = levels[rows.start * width : rows.stop * width]
-        values = np.repeat(weights[rows], width)
-        by_row = np.arange(0, len(columns) + 1, width, dtype=index)
-        shape = (rows.stop - rows.start, size)
-        dummies = sparse.csr_array((np.ones(len(columns)), columns, by_row), shape)
-        total += dummies.T.tocsr() @ sparse.csr_array((values, columns, by_row), shape)
-        by_unit = by_row[starts[first : last + 1] - rows.start]
-        cells = sparse.csr_array((values, columns.copy(), by_unit), (last - first, size))
-        cells.sum_duplicates()
-        touched = np.diff(cells.indptr)
-        if int(touched.max()) ** 2 > budget:
-            return None
-        cells.data *= np.repeat(np.sqrt(inverse_mass[first:last]), touched)
-        total -= cells.T.tocsr() @ cells
-        if total.nnz > budget:
-            return None
-    return total
 
 
 def _inverse_diagonal(matrix: sparse.csr_array, weight: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchest.engine.absorb import Absorber
-from torchest.engine.index import IndexEstimate, IndexModel, linear_index
-from torchest.engine.linalg import orthonormalize, reciprocal, root
+from torchest.engine.index import IndexEstimate, IndexModel
+from torchest.engine.linalg import orthonormalize
 from torchest.engine.model import Estimate
 from torchest.engine.newton import Solution
 from torchest.engine.pruning import constant_at_bound
@@ -15,8 +15,9 @@ from torchest.engine.separation import certify
 from torchest.engine.status import Status
 from torchest.errors import InputError, check_choice
 from torchest.models.glm.families import Family, Gaussian
-from torchest.models.glm.objective import Objective
+from torchest.models.glm.objective import Objective, weighted_rows
 from torchest.models.linear.least_squares import normal_loglik
+from torchest_kernels import empty, linear_index, row_blocks
 
 _MOVING = 1e-2
 _NEGLIGIBLE_INFORMATION = 1e-6
@@ -75,7 +76,7 @@ class GLM(IndexModel):
         if not bool(failed.any()):
             return None
         x, effects = objective.x, self.effects
-        step = linear_index(x, effects, solution.last_step).nan_to_num(0, 0, 0)
+        step = linear_index(effects.layout, x, solution.last_step).nan_to_num(0, 0, 0)
         found = certify(x, effects, active, side, step, failed & (side * step > _MOVING))
         if not bool(found.any()):
             theta = objective.conditioned(solution.theta).nan_to_num(0, 0, 0)
@@ -84,7 +85,7 @@ class GLM(IndexModel):
                 self.family.information(objective.index(theta)) < _NEGLIGIBLE_INFORMATION * typical
             )
             found = certify(
-                x, effects, active, side, linear_index(x, effects, theta), failed & faded
+                x, effects, active, side, linear_index(effects.layout, x, theta), failed & faded
             )
         return found if bool(found.any()) else None
 
@@ -93,24 +94,21 @@ class GLM(IndexModel):
     ) -> IndexEstimate:
         theta, weights = objective.conditioned(solution.theta), objective.weights
         index = objective.index(theta)
-        score, curvature = torch.empty_like(index), torch.empty_like(index)
+        score, curvature = (empty(index.shape, index.dtype, index.device) for _ in range(2))
         pearson = torch.zeros_like(objective.scale)
-        for block in self.effects.blocks:
-            at = index[..., block.rows]
-            weight = 1 if weights is None else weights[..., block.rows]
-            at = at if weights is None else torch.where(weights[..., block.rows] > 0, at, 0)
-            _, slope, observed = self.family.derivatives(self.outcome[..., block.rows], at)
+        for rows in row_blocks(index.shape[-1], index.device):
+            weight, at = weighted_rows(weights, index, rows)
+            _, slope, observed = self.family.derivatives(self.outcome[..., rows], at)
             expected = self.family.information(at)
-            score[..., block.rows] = weight * slope
-            curvature[..., block.rows] = weight * (
-                expected if self.hessian == "expected" else observed
-            )
-            pearson += (weight * slope.square() * reciprocal(expected)).sum(-1, dtype=torch.float64)
+            score[..., rows] = weight * slope
+            curvature[..., rows] = weight * (expected if self.hessian == "expected" else observed)
+            standardised = slope / expected.clamp_min(torch.finfo(at.dtype).tiny)
+            pearson += (score[..., rows] * standardised).sum(-1, dtype=torch.float64)
 
         within = Absorber(self.effects, curvature, index.dtype).residualize(
             objective.x, overwrite=True
         )
-        basis = orthonormalize(root(within.columns, curvature), within.noise)
+        basis = orthonormalize(within.triangle, within.noise)
         status = torch.where(within.converged, solution.status, Status.NOT_ABSORBED)
         lost_rank = (basis.kept != objective.identified).any(-1) & (status == Status.CONVERGED)
         coef, effects_coef = objective.coefficients(theta)

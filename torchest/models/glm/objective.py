@@ -5,13 +5,14 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchest.engine.absorb import Absorber
-from torchest.engine.index import IndexEstimate, IndexModel, linear_index
-from torchest.engine.linalg import diagonal, matvec, orthonormalize, reciprocal, root
+from torchest.engine.index import IndexEstimate, IndexModel
+from torchest.engine.linalg import diagonal, matvec, orthonormalize
 from torchest.engine.newton import Local, Solution, newton
 from torchest.models.glm.families import Family, Gaussian, Poisson
-from torchest_kernels import Block, combine, empty
+from torchest_kernels import NewtonTerms, combine, empty, linear_index, poisson_terms, row_blocks
 
 # Beyond this, one unit's Newton steps on a bounded likelihood can cycle unseen by the line search.
 _UNIT_STEP_LIMIT = 2.0
@@ -37,7 +38,6 @@ class Objective:
     identified: Tensor
     damping: Tensor
     scale: Tensor
-    unit_totals: Tensor | None
 
     @classmethod
     def build(
@@ -45,19 +45,14 @@ class Objective:
     ) -> tuple[Self, Tensor]:
         """The objective and a starting point, from one weighted regression."""
         y, effects, dtype = model.outcome, model.effects, model.columns.dtype
-        batch = torch.broadcast_shapes(
-            model.batch_shape, () if weights is None else weights.shape[:-1]
-        )
         target = family.starting_index(y, model.average(y.abs()).clamp_min(torch.finfo(dtype).tiny))
         information = family.information(target)
         information = information if weights is None else information * weights
-        columns = empty((*batch, *model.columns.shape[-2:]), dtype, y.device)
-        columns.copy_(model.columns)
-        columns[..., -1, :] = target if near is None else near.index
-        if model.offset is not None:
-            columns[..., -1, :] -= model.offset
-        within = Absorber(effects, information, dtype).residualize(columns, overwrite=True)
-        triangle = root(columns, information)
+        target = target if near is None else near.index
+        target = target if model.offset is None else target - model.offset
+        absorber = Absorber(effects, information, dtype)
+        within = absorber.residualize(model.columns[..., :-1, :], last=target)
+        columns, triangle, batch = within.columns, within.triangle, within.converged.shape
         basis = orthonormalize(triangle[..., :-1], within.noise[..., :-1])
         coef = matvec(basis.pseudo_inverse, triangle[..., -1])
 
@@ -66,15 +61,12 @@ class Objective:
         if bool(((diagonal(basis.inverse_gram) * squares > _MAX_INFLATION) | ~basis.kept).any()):
             transform, slopes = basis.inverse, matvec(basis.q.mT, triangle[..., -1])
             squares = basis.kept.double()
-            for block in effects.blocks:
-                x[..., block.rows] = transform.mT @ x[..., block.rows].double()
+            for rows in row_blocks(x.shape[-1], x.device):
+                x[..., rows] = transform.mT @ x[..., rows].double()
 
         scale = information.sum(-1, dtype=torch.float64).expand(batch)
         if type(family) is Gaussian:
             scale = model.total(y.square()).expand(batch)
-        unit_totals = None
-        if effects and isinstance(family, Poisson):
-            unit_totals = effects.units.sum(y if weights is None else y * weights).to(dtype)
         objective = cls(
             model=model,
             family=family,
@@ -85,7 +77,6 @@ class Objective:
             identified=basis.kept,
             damping=torch.where(basis.kept, torch.finfo(torch.float64).eps * squares, 1),
             scale=scale,
-            unit_totals=unit_totals,
         )
         return objective, torch.cat([slopes, within.coef[..., -1, :]], -1)
 
@@ -102,44 +93,25 @@ class Objective:
         )
 
     def linearize(self, theta: Tensor) -> Local:
-        x, effects = self.x, self.model.effects
-        score, curvature = empty((2, *theta.shape[:-1], x.shape[-1]), x.dtype, x.device)
-        value = torch.zeros_like(self.scale)
-        for block in effects.blocks:
-            index = self._block_index(block, theta)
-            if self.unit_totals is not None:
-                index = block.apply(torch.add, index, self._conditioning(block, index))
-            terms = self.family.derivatives(self.model.outcome[..., block.rows], index)
-            if not self.family.is_concave:
-                floor = _MIN_CURVATURE_SHARE * self.family.information(index)
-                terms = (terms[0], terms[1], torch.maximum(terms[2], floor))
-            loglik, score[..., block.rows], curvature[..., block.rows] = (
-                term if self.weights is None else term * self.weights[..., block.rows]
-                for term in terms
-            )
-            value -= loglik.sum(-1, dtype=torch.float64)
-        step, decrement = Absorber(effects, curvature, x.dtype).newton_step(
-            x,
-            score,
+        terms = self._terms(self.index(theta))
+        step, decrement = Absorber(self.model.effects, terms.curvature, self.x.dtype).newton_step(
+            self.x,
+            terms.residual,
             damping=self.damping,
-            noise=self.scale * (64 * torch.finfo(x.dtype).eps) ** 2,
+            noise=self.scale * (64 * torch.finfo(self.x.dtype).eps) ** 2,
             unit_limit=None if type(self.family) is Gaussian else _UNIT_STEP_LIMIT,
         )
-        return Local(value, step, decrement)
+        return Local(-terms.loglik, step, decrement)
 
     def conditioned(self, theta: Tensor) -> Tensor:
         """`theta` with the unit effects that the conditional Poisson likelihood implies."""
-        if self.unit_totals is None:
+        if not isinstance(self.family, Poisson):
             return theta
-        theta = theta.clone()
-        units = theta[..., self.x.shape[-2] :]
-        for block in self.model.effects.blocks:
-            units[..., block.segments] += self._conditioning(block, self._block_index(block, theta))
-        return theta
+        shift = self._terms(self.index(theta)).shift
+        return theta + pad(shift, (self.x.shape[-2], self.model.effects.n_rest))
 
     def index(self, theta: Tensor) -> Tensor:
-        index = linear_index(self.x, self.model.effects, theta)
-        return index if self.model.offset is None else index.add_(self.model.offset)
+        return linear_index(self.model.effects.layout, self.x, theta, self.model.offset)
 
     def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The model's own slopes and effects."""
@@ -147,22 +119,31 @@ class Objective:
         coef = matvec(self.transform, theta[..., :k])
         return coef, theta[..., k:] - combine(coef, self.removed)
 
-    def _block_index(self, block: Block, theta: Tensor) -> Tensor:
-        k = self.x.shape[-2]
-        index = combine(theta[..., :k], self.x[..., block.rows])
-        index = self.model.effects.add(block, index, theta[..., k:])
-        if self.model.offset is not None:
-            index = index + self.model.offset[..., block.rows]
-        # A row without weight is free to overflow, and 0 * inf would spoil every sum.
-        return index if self.weights is None else index * (self.weights[..., block.rows] > 0)
-
-    def _conditioning(self, block: Block, index: Tensor) -> Tensor:
-        """The shift that makes each unit's fitted total equal its observed total."""
-        assert self.unit_totals is not None
-        mean = index.exp() if self.weights is None else index.exp() * self.weights[..., block.rows]
-        totals = self.unit_totals[..., block.segments]
-        return torch.where(totals > 0, (totals * reciprocal(block.sum(mean))).log(), 0)
+    def _terms(self, index: Tensor) -> NewtonTerms:
+        y, family = self.model.outcome, self.family
+        if isinstance(family, Poisson):
+            return poisson_terms(self.model.effects.layout, index, y, self.weights)
+        loglik = torch.zeros_like(self.scale)
+        curvature, residual = (empty(index.shape, index.dtype, index.device) for _ in range(2))
+        for rows in row_blocks(index.shape[-1], index.device):
+            weight, at = weighted_rows(self.weights, index, rows)
+            value, slope, second = family.derivatives(y[..., rows], at)
+            if not family.is_concave:
+                second = torch.maximum(second, _MIN_CURVATURE_SHARE * family.information(at))
+            second = second.clamp_min(torch.finfo(index.dtype).tiny ** 0.5)
+            curvature[..., rows], residual[..., rows] = weight * second, slope / second
+            loglik += (weight * value).sum(-1, dtype=torch.float64)
+        return NewtonTerms(loglik, curvature, residual, loglik.new_zeros(()))
 
     def _movement(self, step: Tensor) -> Tensor:
-        change = linear_index(self.x, self.model.effects, step).abs_()
+        change = linear_index(self.model.effects.layout, self.x, step).abs_()
         return (change if self.weights is None else change * (self.weights > 0)).amax(-1)
+
+
+def weighted_rows(
+    weights: Tensor | None, index: Tensor, rows: slice
+) -> tuple[Tensor | int, Tensor]:
+    """These rows' weights and index. A row without weight may overflow, so its index is zeroed."""
+    if weights is None:
+        return 1, index[..., rows]
+    return weights[..., rows], torch.where(weights[..., rows] > 0, index[..., rows], 0)

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchest.engine.absorb import Within
-from torchest.engine.absorb.units import UnitMeans
-from torchest.engine.effects import Effects
+from torchest.engine.cluster_grams import cluster_grams, dummies_needed
 from torchest.engine.groups import Groups
 from torchest.engine.index import IndexModel
 from torchest.engine.linalg import (
@@ -17,14 +16,10 @@ from torchest.engine.linalg import (
     inverse_on,
     root_of_gram,
     rounding_noise,
-    weigh,
 )
-from torchest.engine.model import WORKING_VALUES, Draws, Estimate, Resampler
+from torchest.engine.model import Draws, Estimate, Resampler
 from torchest.engine.status import Status
 from torchest.models.linear.equation import Equation
-from torchest_kernels import segment_add_
-
-_MAX_DUMMIES = 64
 
 
 class GramResampler(Resampler):
@@ -41,7 +36,7 @@ class GramResampler(Resampler):
     ) -> None:
         super().__init__(model, estimate, clusters)
         self._equation, self._dummies = equation, dummies
-        self._grams = _cluster_grams(model, within, clusters, dummies)
+        self._grams = cluster_grams(within.columns, model.weights, model.effects, clusters, dummies)
         self._total = self._grams.sum(-1)
         # Columns that the fit dropped stay out of every draw.
         self._used = independent_in_gram(self._total[dummies:, dummies:])
@@ -56,11 +51,8 @@ class GramResampler(Resampler):
         within: Within,
         clusters: Groups,
     ) -> Self | None:
-        dummies = _dummies_needed(model.effects, clusters)
+        dummies = dummies_needed(within.columns, model.effects, clusters)
         if dummies is None:
-            return None
-        n_columns, n = within.columns.shape
-        if (n_columns + dummies) ** 2 * clusters.size > WORKING_VALUES + 4 * n_columns * n:
             return None
         shortcut = cls(model, equation, estimate, within, clusters, dummies)
         # Cross-products can stand in for the rows only if they reproduce the fit's own rank.
@@ -105,36 +97,3 @@ class GramResampler(Resampler):
             exact = from_rows.refit(weights[chunk])
             draws.coef[chunk], draws.status[chunk] = exact.coef, exact.status
         return draws
-
-
-def _dummies_needed(effects: Effects, clusters: Groups) -> int | None:
-    """How many effect levels must be estimated again in each draw; None if too many."""
-    if all(factor.is_nested_in(clusters) for factor in effects.factors):
-        return 0
-    if effects.units.is_nested_in(clusters) and effects.n_rest <= _MAX_DUMMIES:
-        return effects.n_rest
-    levels = effects.n_units + effects.n_rest
-    return levels if levels <= _MAX_DUMMIES else None
-
-
-def _cluster_grams(model: IndexModel, within: Within, clusters: Groups, dummies: int) -> Tensor:
-    """`[c, c, clusters]` for the dummies that draws estimate again, then the columns."""
-    effects = model.effects
-    size = dummies + within.columns.shape[-2]
-    grams = within.noise.new_zeros((size, size, clusters.size))
-    levels = identity(dummies, grams)
-    units = UnitMeans.of(effects, model.weights) if 0 < dummies == effects.n_rest else None
-    for block in effects.blocks:
-        columns = within.columns[:, block.rows].double()
-        if units is not None:
-            columns = torch.cat(
-                [units.center(block, effects.spread_rest(block, levels))[0], columns]
-            )
-        elif dummies:
-            zeros = columns.new_zeros((dummies, columns.shape[-1]))
-            columns = torch.cat([effects.add(block, zeros, levels), columns])
-        weighted = weigh(columns, model.weights, block.rows)
-        for j in range(size):
-            segment_add_(grams[j, j:], columns[j:] * weighted[j], clusters.codes[block.rows])
-    upper = grams.movedim(-1, 0)
-    return (upper + upper.triu(1).mT).movedim(0, -1).contiguous()

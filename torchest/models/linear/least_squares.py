@@ -9,20 +9,18 @@ from torch import Tensor
 from torchest.engine.absorb import Absorber, Within
 from torchest.engine.groups import Groups
 from torchest.engine.index import IndexEstimate, IndexModel
-from torchest.engine.linalg import root
 from torchest.engine.model import Estimate, Resampler
 from torchest.engine.status import Status
 from torchest.models.linear.cluster_grams import GramResampler
 from torchest.models.linear.equation import Equation
-from torchest_kernels import combine, empty
+from torchest_kernels import Layout, combine, linear_index
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearEstimate(IndexEstimate):
-    """Adds the columns with effects removed, their triangular root and the residuals."""
+    """Adds the columns with effects removed, and the residuals."""
 
     within: Within
-    triangle: Tensor
     residual: Tensor
     instruments_kept: Tensor
 
@@ -34,28 +32,23 @@ class LeastSquares(IndexModel):
     equation: Equation
 
     def fit(self, start: Estimate | None = None) -> LinearEstimate:
-        columns = self.columns
-        if self.offset is not None:
-            columns = columns.expand(*self.batch_shape, -1, -1).clone()
-            columns[..., -1, :] -= self.offset
-        absorber = Absorber(self.effects, self.weights, columns.dtype)
-        within = absorber.residualize(columns, overwrite=self.offset is not None)
-        return self._estimate(within, root(within.columns, self.weights), self.equation)
+        absorber = Absorber(self.effects, self.weights, self.columns.dtype)
+        if self.offset is None:
+            return self._estimate(absorber.residualize(self.columns), self.equation)
+        within = absorber.residualize(self.columns[..., :-1, :], last=self.outcome - self.offset)
+        return self._estimate(within, self.equation)
 
     def first_stages(self, estimate: LinearEstimate) -> list[LinearEstimate]:
         """The regression of each endogenous regressor on all instruments."""
         return [
-            self._estimate(estimate.within, estimate.triangle, equation)
-            for equation in self.equation.first_stages()
+            self._estimate(estimate.within, equation) for equation in self.equation.first_stages()
         ]
 
-    def _estimate(self, within: Within, triangle: Tensor, equation: Equation) -> LinearEstimate:
-        solution = equation.solve(triangle, within.noise)
-        recipe = equation.residual_recipe(solution.coef, triangle.shape[-1])
+    def _estimate(self, within: Within, equation: Equation) -> LinearEstimate:
+        solution = equation.solve(within.triangle, within.noise)
+        recipe = equation.residual_recipe(solution.coef, within.triangle.shape[-1])
         columns = within.columns
-        residual = empty((*recipe.shape[:-1], columns.shape[-1]), columns.dtype, columns.device)
-        for block in self.effects.blocks:
-            residual[..., block.rows] = combine(recipe, columns[..., block.rows])
+        residual = linear_index(Layout(columns.shape[-1], columns.device), columns, recipe)
         return LinearEstimate(
             coef=solution.coef,
             identified=solution.identified,
@@ -72,7 +65,6 @@ class LeastSquares(IndexModel):
             curvature=self.weights,
             whitener=solution.whitener,
             within=within,
-            triangle=triangle,
             residual=residual,
             instruments_kept=solution.instruments_kept,
         )
@@ -101,7 +93,7 @@ class LeastSquares(IndexModel):
             "r2_uncentered": 1 - estimate.pearson / self.total(y.square()),
         }
         if self.effects:
-            within_squares = estimate.triangle[..., -1].square().sum(-1)
+            within_squares = estimate.within.triangle[..., -1].square().sum(-1)
             statistics["r2_within"] = 1 - estimate.pearson / within_squares
         return statistics
 

@@ -1,0 +1,46 @@
+"""Compiles the optional CPU kernels. Without a compiler, their PyTorch definitions run instead."""
+
+import os
+import platform
+import shlex
+import subprocess
+from pathlib import Path
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+SOURCES = Path(__file__).parent / "kernels" / "torchest_kernels" / "cpu"
+FLAGS = ["-std=c++17", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-Wno-psabi"]
+# One library for each instruction set; the loader picks by what the running CPU has.
+TARGETS = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    TARGETS["avx2"] = ["-mavx2", "-mfma"]
+
+
+def compile_kernels() -> list[Path]:
+    compiler = shlex.split(os.environ.get("CXX", "c++"))
+    sources = sorted(map(str, SOURCES.glob("*.cpp")))
+    built = []
+    for name, target in TARGETS.items():
+        library = SOURCES / f"kernels_{name}.so"
+        library.unlink(missing_ok=True)
+        command = [*compiler, *FLAGS, *target, *sources, "-o", str(library)]
+        if succeeds([*command, "-fopenmp"]) or succeeds(command):
+            built.append(library)
+    return built
+
+
+def succeeds(command: list[str]) -> bool:
+    try:
+        return subprocess.run(command, check=False).returncode == 0
+    except OSError:
+        return False
+
+
+class KernelBuildHook(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict) -> None:
+        built = compile_kernels()
+        if not built:
+            self.app.display_warning("No C++ compiler worked: torchest will run, but more slowly.")
+            return
+        build_data["artifacts"] += [f"/{path.relative_to(self.root).as_posix()}" for path in built]
+        build_data.update(pure_python=False, infer_tag=True)

@@ -1,0 +1,96 @@
+"""The compiled CPU kernels, if they were built. They know nothing of PyTorch but addresses."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_ROWS_PER_PART = 8192
+_MAX_PARTS = 256
+_MIN_THREADED_ROWS = 4096
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    for name in ("avx2", "baseline") if has_avx2 else ("baseline",):
+        try:
+            return ctypes.CDLL(str(Path(__file__).parent / "cpu" / f"kernels_{name}.so"))
+        except OSError:
+            continue
+    return None
+
+
+def can_run(*tensors: Tensor | None) -> bool:
+    """Whether these are ordinary CPU tensors, which no tape or transform is watching."""
+    return library() is not None and all(
+        tensor is None
+        or (
+            tensor.is_cpu
+            and not (tensor.requires_grad and torch.is_grad_enabled())
+            and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        )
+        for tensor in tensors
+    )
+
+
+def batch_shape(*shapes: Sequence[int] | None) -> tuple[int, ...]:
+    """Broadcast shapes, without the second that `torch.broadcast_shapes` takes to import."""
+    return np.broadcast_shapes(*(tuple(shape) for shape in shapes if shape is not None))
+
+
+class Call:
+    """Builds a kernel's argument struct, whose fields are all 8 bytes, and keeps its arrays alive."""
+
+    def __init__(self, batch: tuple[int, ...], dtype: torch.dtype) -> None:
+        self._batch, self._dtype = batch, dtype
+        self._fields: list[int] = []
+        self._alive: list[Tensor] = []
+
+    def integers(self, *values: int) -> None:
+        self._fields += map(int, values)
+
+    def plan(self, n: int, private_values: int = 0, shared_by: int | None = None) -> int:
+        """Add the `Plan`. Returns its parts, fewer if each has many `private_values` to sum.
+
+        The members share a limit on parts; `shared_by=1` keeps each one's sums independent of them.
+        """
+        members = math.prod(self._batch)
+        most = _MAX_PARTS // (shared_by or members or 1)
+        parts = max(1, min(n // max(_ROWS_PER_PART, 2 * private_values), most))
+        parts -= parts % 2 if parts > 1 else 0
+        threads = torch.get_num_threads() if n * members >= _MIN_THREADED_ROWS else 1
+        self.integers(members, parts, threads, self._dtype == torch.float64)
+        return parts
+
+    def read(self, tensor: Tensor | None, dims: int, dtype: torch.dtype | None = None) -> None:
+        """Add an input `Array` whose last `dims` dimensions (1 or 2) are not batch."""
+        if tensor is not None:
+            tensor = tensor.to(dtype or self._dtype)
+            tensor = tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+            if tensor.ndim > dims:
+                core = tensor.shape[-dims:]
+                tensor = tensor.expand(*self._batch, *core).reshape(math.prod(self._batch), *core)
+        self._array(tensor, dims)
+
+    def write(self, tensor: Tensor | None, dims: int) -> None:
+        """Add an output `Array`, which has the whole batch shape."""
+        if tensor is not None:
+            tensor = tensor.view(math.prod(self._batch), *tensor.shape[-dims:])
+        self._array(tensor, dims)
+
+    def run(self, kernel: str) -> None:
+        getattr(library(), kernel)((ctypes.c_int64 * len(self._fields))(*self._fields))
+
+    def _array(self, tensor: Tensor | None, dims: int) -> None:
+        if tensor is None or not tensor.numel():
+            self.integers(0, 0, 0)
+            return
+        self._alive.append(tensor)
+        member_stride = tensor.stride(0) if tensor.ndim > dims else 0
+        self.integers(tensor.data_ptr(), member_stride, tensor.stride(-2) if dims == 2 else 0)

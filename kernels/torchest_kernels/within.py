@@ -1,0 +1,154 @@
+"""Centring within units, and the sums that follow from it, in one pass."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchest_kernels import native
+from torchest_kernels.layout import Layout
+from torchest_kernels.memory import empty
+from torchest_kernels.products import gram as gram_of
+
+_LANES = 4
+
+
+@dataclass(frozen=True)
+class WithinSums:
+    """Weighted float64 sums. Those that were not asked for are empty.
+
+    `squares [..., c]`, `gram [..., c, c]` and `by_level [..., c, levels]` are of the centred
+    columns; `between [..., c]` is what centring took from the squares. `means [..., c, units]`
+    are zero where the unit's `mass [..., units]` is.
+    """
+
+    squares: Tensor
+    between: Tensor
+    gram: Tensor
+    by_level: Tensor
+    means: Tensor
+    mass: Tensor
+
+
+def within(
+    layout: Layout,
+    columns: Tensor | None,
+    weights: Tensor | None,
+    *,
+    last: Tensor | None = None,
+    table: Tensor | None = None,
+    out: Tensor | None = None,
+    gram: bool = False,
+    by_level: bool = False,
+    means: bool = False,
+) -> WithinSums:
+    """Centre, within units, `columns [..., c, n]` plus their rows' entries in `table [..., c, L]`.
+
+    `last [..., n]` is one more column. The centred columns go to `out`, which may be `columns`.
+    """
+    given = table if columns is None else columns
+    assert given is not None
+    c = given.shape[-2] + (last is not None)
+    batch = native.batch_shape(
+        *(None if matrix is None else matrix.shape[:-2] for matrix in (columns, table)),
+        *(None if vector is None else vector.shape[:-1] for vector in (weights, last)),
+    )
+    dtype = next((rows.dtype for rows in (columns, weights) if rows is not None), torch.float64)
+    sizes = _Sizes(batch, c, dtype, c * gram, layout.n_levels * by_level, layout.n_units * means)
+    run = _fused if c and native.can_run(columns, weights, last, table) else _definition
+    return run(layout, columns, weights, last, table, out, sizes)
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    batch: tuple[int, ...]
+    columns: int
+    dtype: torch.dtype
+    gram: int
+    levels: int
+    units: int
+
+
+def _definition(
+    layout: Layout,
+    columns: Tensor | None,
+    weights: Tensor | None,
+    last: Tensor | None,
+    table: Tensor | None,
+    out: Tensor | None,
+    sizes: _Sizes,
+) -> WithinSums:
+    shape = (*sizes.batch, sizes.columns)
+
+    def zeros(*size: int) -> Tensor:
+        return torch.zeros(size, dtype=torch.float64, device=layout.device)
+
+    squares, between, gram = zeros(*shape), zeros(*shape), zeros(*shape, sizes.gram)
+    by_level, means = zeros(*shape, sizes.levels), zeros(*shape, sizes.units)
+    masses = zeros(*sizes.batch, sizes.units)
+    table = None if table is None else table.to(sizes.dtype)
+    for block in layout.blocks:
+        rows = block.rows
+        values = zeros(1).to(sizes.dtype) if columns is None else columns[..., rows]
+        if last is not None:
+            pieces = (values, last[..., None, rows])
+            values = torch.cat([piece.expand(*sizes.batch, -1, -1) for piece in pieces], -2)
+        if table is not None:
+            values = values + layout.look_up(block, table)
+        weight = values.new_ones(values.shape[-1]) if weights is None else weights[..., rows]
+        if layout.n_units:
+            mass = block.sum(weight)[..., None, :]
+            present = mass > torch.finfo(mass.dtype).tiny
+            mean = block.sum(values * weight[..., None, :]) * present / mass.where(present, 1)
+            values = block.apply(torch.sub, values, mean)
+            between = between + (mass * mean.double() * mean).sum(-1)
+            if sizes.units:
+                means[..., block.segments], masses[..., block.segments] = mean, mass[..., 0, :]
+        weighted = values * weight[..., None, :]
+        squares = squares + (weighted * values).sum(-1, dtype=torch.float64)
+        if sizes.gram:
+            gram = gram + gram_of(weighted, values)
+        if sizes.levels:
+            layout.add_by_level_(by_level, block, weighted)
+        if out is not None:
+            out[..., rows] = values
+    return WithinSums(squares, between, gram, by_level, means, masses)
+
+
+def _fused(
+    layout: Layout,
+    columns: Tensor | None,
+    weights: Tensor | None,
+    last: Tensor | None,
+    table: Tensor | None,
+    out: Tensor | None,
+    sizes: _Sizes,
+) -> WithinSums:
+    batch, c = sizes.batch, sizes.columns
+    width = c + -c % _LANES
+    gram_rows = width if sizes.gram else 0
+    height = 2 + gram_rows + sizes.levels
+    call = native.Call(batch, sizes.dtype)
+    layout.describe(call)
+    parts = call.plan(layout.n, height * width)
+    call.integers(c, sizes.gram > 0, sizes.levels > 0)
+    call.read(columns, 2)
+    call.read(last, 1)
+    call.read(weights, 1)
+    if table is not None:
+        table = pad(table.mT, (0, width - c)).contiguous().flatten(-2)
+    call.read(table, 1, torch.float64)
+    means = empty((*batch, c, sizes.units), torch.float64, layout.device)
+    mass = means.new_empty((*batch, sizes.units))
+    sums = means.new_zeros((*batch, parts, height * width))
+    call.write(out, 2)
+    call.write(means, 2)
+    call.write(mass, 1)
+    call.write(sums, 2)
+    call.run("within")
+    total = sums.sum(-2).unflatten(-1, (height, width))[..., :c]
+    upper = total[..., 2 : 2 + sizes.gram, :]
+    gram = upper.triu() + upper.triu(1).mT if sizes.gram else upper.mT
+    by_level = total[..., 2 + gram_rows :, :].mT
+    return WithinSums(total[..., 0, :], total[..., 1, :], gram, by_level, means, mass)
