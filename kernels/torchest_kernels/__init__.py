@@ -7,7 +7,7 @@ and the hot ones have a compiled CPU version in `cpu/`.
 from torchest_kernels.blocks import Block, row_blocks
 from torchest_kernels.index import linear_index
 from torchest_kernels.layout import Layout
-from torchest_kernels.memory import empty
+from torchest_kernels.memory import borrow, empty
 from torchest_kernels.native import batch_shape
 from torchest_kernels.poisson import NewtonTerms, poisson_scores, poisson_terms
 from torchest_kernels.products import combine, gram
@@ -21,6 +21,7 @@ __all__ = [
     "Layout",
     "NewtonTerms",
     "batch_shape",
+    "borrow",
     "combine",
     "csr",
     "empty",

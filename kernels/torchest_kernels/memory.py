@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _HUGE_PAGE_BYTES = 4 << 20
+_CACHE_LINE = 64
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -15,5 +17,17 @@ def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
     size = math.prod(shape) * dtype.itemsize
     if device.type == "cpu" and size >= _HUGE_PAGE_BYTES:
         # NumPy asks the kernel for huge pages and PyTorch does not.
-        return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(*shape)
+        buffer = np.empty(size + _CACHE_LINE, np.uint8)
+        start = -buffer.ctypes.data % _CACHE_LINE
+        return torch.from_numpy(buffer[start : start + size]).view(dtype).view(*shape)
     return torch.empty(tuple(shape), dtype=dtype, device=device)
+
+
+def borrow(array: np.ndarray) -> Tensor:
+    """A tensor on the array's memory, for reading only: pandas hands out read-only arrays."""
+    if any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    if not array.flags.writeable:
+        interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)

@@ -45,7 +45,7 @@ def batch_shape(*shapes: Sequence[int] | None) -> tuple[int, ...]:
 
 
 class Call:
-    """Builds a kernel's argument struct, whose fields are all 8 bytes, and keeps its arrays alive."""
+    """Builds a kernel's argument struct of 8-byte fields, and keeps its arrays alive."""
 
     def __init__(self, batch: tuple[int, ...], dtype: torch.dtype) -> None:
         self._batch, self._dtype = batch, dtype

@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 from torchest_kernels import native
+from torchest_kernels.memory import empty
+
+_WORDS = {8: torch.float64, 4: torch.float32}
+_MIN_FUSED_GATHER = 100_000
 
 
 def segment_add_(totals: Tensor, values: Tensor, codes: Tensor) -> Tensor:
@@ -61,6 +65,17 @@ def _fused_sum(
     call.run("segment_sum")
 
 
-def gather(table: Tensor, codes: Tensor) -> Tensor:
-    """`table[..., codes]`, several times faster than indexing on a CPU."""
-    return table.gather(-1, codes.expand(*table.shape[:-1], -1))
+def gather(table: Tensor, codes: Tensor, out: Tensor | None = None) -> Tensor:
+    """`table[..., codes]`, several times faster than indexing on a CPU. Codes must be in range."""
+    words = _WORDS.get(table.element_size())
+    if words is None or len(codes) < _MIN_FUSED_GATHER or not native.can_run(table, codes):
+        return torch.gather(table, -1, codes.expand(*table.shape[:-1], -1), out=out)
+    out = empty((*table.shape[:-1], len(codes)), table.dtype, table.device) if out is None else out
+    call = native.Call(table.shape[:-1], words)
+    call.plan(len(codes))
+    call.integers(len(codes))
+    call.read(table, 1, table.dtype)
+    call.read(codes, 1, torch.int64)
+    call.write(out, 1)
+    call.run("take")
+    return out

@@ -141,7 +141,7 @@ def _fused(
     call.read(table, 1, torch.float64)
     means = empty((*batch, c, sizes.units), torch.float64, layout.device)
     mass = means.new_empty((*batch, sizes.units))
-    sums = means.new_zeros((*batch, parts, height * width))
+    sums = empty((*batch, parts, height * width), torch.float64, layout.device).zero_()
     call.write(out, 2)
     call.write(means, 2)
     call.write(mass, 1)

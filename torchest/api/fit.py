@@ -21,6 +21,7 @@ from torchest.frames.terms import INTERCEPT
 from torchest.frames.vcov import VcovChoice, VcovSpec
 from torchest.inference.first_stage import first_stage_tests
 from torchest.inference.hypothesis import Test, wald_test
+from torchest.inference.overid import overid_test
 from torchest.inference.variance import Scheme, SmallSample, Variance, variance
 from torchest.report.summary import format_summary, show
 
@@ -143,10 +144,14 @@ class Fit:
         return wald_test(name, *parsed.linearize(self._coef), self._vcov, self._df)
 
     def first_stage(self) -> dict[str, Test]:
-        """For each endogenous regressor, the F test of the excluded instruments, under this variance."""
+        """The F test of the excluded instruments for each endogenous regressor."""
         fitted = self._fitted
         tests = first_stage_tests(fitted.model, fitted.estimate, self._scheme)
         return {fitted.names[position]: test for position, test in tests.items()}
+
+    def overid(self, kind: str | None = None) -> Test:
+        """Test the overidentifying restrictions: `"hansen"`, or `"sargan"` for classical errors."""
+        return overid_test(self._fitted.model, self._fitted.estimate, self._scheme, kind)
 
     def statistics(self) -> pd.Series:
         """Measures of fit, such as `r2`, `sigma` and `deviance`."""

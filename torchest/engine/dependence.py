@@ -14,9 +14,15 @@ from torchest_kernels import gather, gram, row_blocks
 
 
 class Dependence(ABC):
+    """A symmetric n by n matrix K, never formed, that says how much each pair's product counts."""
+
     @abstractmethod
+    def smooth(self, values: Tensor) -> Tensor:
+        """`values [..., n]` times K."""
+
     def cross(self, left: Tensor, right: Tensor) -> Tensor:
         """The estimated covariance of the totals of `left [..., a, n]` and `right [..., b, n]`."""
+        return gram(left.double(), self.smooth(right.double()))
 
     def sandwich(self, estimate: Estimate) -> Tensor:
         """The coefficients' variance, with no small-sample factor."""
@@ -29,6 +35,9 @@ class Independent(Dependence):
     """`multiplier [..., n]` scales each observation's product: 1 / frequency, for instance."""
 
     multiplier: Tensor | None = None
+
+    def smooth(self, values: Tensor) -> Tensor:
+        return values if self.multiplier is None else values * self.multiplier
 
     def cross(self, left: Tensor, right: Tensor, rows: slice = slice(None)) -> Tensor:
         if self.multiplier is not None:
@@ -57,6 +66,10 @@ class Clustered(Dependence):
                     cells = cells.crossed(other)
                 yield (1 if size % 2 else -1), cells
 
+    def smooth(self, values: Tensor) -> Tensor:
+        parts = (sign * cells.spread(cells.sum(values)) for sign, cells in self.terms())
+        return sum(parts, next(parts))
+
     def cross(self, left: Tensor, right: Tensor) -> Tensor:
         parts = (sign * gram(cells.sum(left), cells.sum(right)) for sign, cells in self.terms())
         return sum(parts, next(parts))
@@ -77,19 +90,19 @@ class Serial(Dependence):
     unit: Groups | None
     lag: int
 
-    def cross(self, left: Tensor, right: Tensor) -> Tensor:
+    def smooth(self, values: Tensor) -> Tensor:
         span = int(self.period.max()) + 1
         reach = min(self.lag, span - 1)
         keys = self.period if self.unit is None else self.unit.codes * (span + reach) + self.period
         cells = Groups.from_ids(keys)
-        keys, left, right = cells.pick(keys), cells.sum(left), cells.sum(right)
-        smoothed = right
+        keys, totals = cells.pick(keys), cells.sum(values)
+        smoothed = totals
         for distance in range(1, reach + 1):
             for target in (keys - distance, keys + distance):
                 at = torch.searchsorted(keys, target).clamp_max(cells.size - 1)
                 weight = (keys[at] == target).double() * (1 - distance / (self.lag + 1))
-                smoothed = smoothed + weight * gather(right, at)
-        return gram(left, smoothed)
+                smoothed = smoothed + weight * gather(totals, at)
+        return cells.spread(smoothed)
 
 
 def cluster_sandwich(estimate: Estimate, clusters: Groups) -> Tensor:

@@ -23,7 +23,7 @@ class Groups:
     def from_ids(cls, ids: Tensor) -> Self:
         """Number any integer ids in their sorted order."""
         ids = ids.long()
-        low, high = torch.stack(torch.aminmax(ids)).tolist()
+        low, high = torch.stack([ids.amin(), ids.amax()]).tolist()
         if high - low > _DENSE_RANGE * len(ids):
             levels, codes = torch.unique(ids, return_inverse=True)
             return cls(codes, len(levels))

@@ -6,7 +6,7 @@ most models, whole units for some. Variances, the jackknife and the bootstrap ne
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -32,7 +32,8 @@ class Estimate:
 
     `information_inverse [..., p, p]` is the model-based variance at unit dispersion, if there is
     one, and `pearson [...]` the weighted sum of squared standardised residuals, which scales it
-    if `has_dispersion`.
+    if `has_dispersion`. `overid` holds any overidentification statistics `[...]` by kind, the
+    default first.
     """
 
     coef: Tensor
@@ -44,6 +45,8 @@ class Estimate:
     information_inverse: Tensor | None = None
     pearson: Tensor | None = None
     has_dispersion: bool = False
+    overid: Mapping[str, Tensor] = field(default_factory=dict)
+    overid_df: Tensor | None = None
     steps: int = 0
 
     @property
@@ -110,6 +113,10 @@ class Model(ABC):
         return replace(
             self, weights=multiplier if self.weights is None else self.weights * multiplier
         )
+
+    def recentred(self, estimate: Estimate) -> Self:
+        """The model with overidentifying moments shifted to hold exactly at `estimate`."""
+        raise InputError("This model has no overidentifying restrictions to recentre.")
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> "Resampler":
         """Refits under weights by cluster. Models override this when they know a shortcut."""

@@ -24,5 +24,5 @@ _EXPLANATIONS = {
     Status.SINGULAR: "the objective or its curvature is singular or not finite",
     Status.DIVERGING: "the fit keeps improving as a parameter grows without bound",
     Status.NOT_ABSORBED: "the effects could not be absorbed to full accuracy",
-    Status.UNIDENTIFIED: "the instruments do not identify every coefficient",
+    Status.UNIDENTIFIED: "the moments or instruments do not determine every coefficient",
 }

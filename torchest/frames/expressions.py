@@ -18,6 +18,7 @@ from torchest.errors import InputError, suggestion
 from torchest.frames.formula import display_name, powers_as_python
 from torchest.frames.panel import Panel
 from torchest.frames.table import Table, as_numbers, either, factorize, require_numbers
+from torchest_kernels import borrow
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[$€£]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -39,7 +40,7 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Categorical:
-    """`codes` into `levels`, -1 for missing. Made by `i()` if `compact`, perhaps `times` another."""
+    """`codes` into `levels`, -1 for missing. `i()` makes `compact` ones, maybe `times` another."""
 
     name: str
     codes: np.ndarray
@@ -100,7 +101,7 @@ class Evaluator:
                 return build(name, *node.args, **{str(k.arg): k.value for k in node.keywords})
             except TypeError as error:
                 raise InputError(
-                    f"Cannot read {name!r}. Write C(f), C(f, contrasts), i(f, ref=) or i(f, x, ref=)."
+                    f"Cannot read {name!r}. Write C(f), C(f, contrasts) or i(f, x, ref=)."
                 ) from error
         result = self._evaluate(node)
         if isinstance(result, pd.DataFrame):
@@ -238,8 +239,7 @@ def missing_rows(value: Value) -> np.ndarray | None:
 
 def all_finite(values: np.ndarray) -> bool:
     """A quick screen: the sum is finite unless a value is not, or is enormous."""
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(values.sum()))
+    return bool(borrow(values).sum().isfinite())
 
 
 def _called(call: ast.Call) -> str | None:

@@ -53,8 +53,8 @@ class IndexRows:
 
     def predict(self, newdata: pd.DataFrame | None, *, link: bool) -> pd.Series:
         if newdata is None:
-            index = self.estimate.index
-            return self.sample.series(index if link else self.model.mean(index), "predicted")
+            fitted = self.estimate.index
+            return self.sample.series(fitted if link else self.model.mean(fitted), "predicted")
         table = Table(newdata, "newdata")
         index, missing = index_on(table, self.sample, self.codings, self.estimate.coef, self.offset)
         missing = either(missing, *(table.keys(ids).missing for ids in self.sample.effect_ids))

@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -37,7 +38,7 @@ class Restrictions:
             except SyntaxError as error:
                 raise self._unreadable() from error
             sides = sides if len(sides) > 1 else [sides[0], ast.Constant(0)]
-            self._gaps += [ast.BinOp(a, ast.Sub(), b) for a, b in zip(sides, sides[1:])]
+            self._gaps += [ast.BinOp(a, ast.Sub(), b) for a, b in pairwise(sides)]
 
     def __call__(self, coef: Tensor) -> Tensor:
         """Left less right side of each equation: `[..., p]` to `[..., q]`."""

@@ -1,7 +1,6 @@
 """The rows that a fit uses, in the engine's order, and why the others were dropped."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,12 +18,14 @@ from torchest.frames.table import Table
 from torchest.frames.terms import Column, Rows
 from torchest_kernels import empty
 
-_MIN_THREADED_VALUES = 500_000
-
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`rows` are positions in the table, and `dropped` maps each reason to positions too."""
+    """`rows` are positions in the table, and `dropped` maps each reason to positions too.
+
+    The model's observations are the rows, unless `units` names ids: then each unit is one, and
+    units are numbered as `effects.units` are, or as `groups(units)` if there are no effects.
+    """
 
     table: Table
     panel: Panel | None
@@ -36,6 +37,7 @@ class Sample:
     is_frequency: bool
     device: torch.device
     dtype: torch.dtype
+    units: Ids | None = None
     _groups: dict[Ids, Groups] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -60,21 +62,42 @@ class Sample:
         weights = weights if self.is_frequency else weights / weights.mean()
         return torch.tensor(weights, dtype=self.dtype, device=self.device)
 
+    @property
+    def observation_weights(self) -> Tensor | None:
+        weights = self.weights
+        if weights is None or self.units is None:
+            return weights
+        weights = self.by_observation(weights, "The weights")
+        return weights if self.is_frequency else weights / weights.mean()
+
+    def by_observation(self, values: Tensor, what: str) -> Tensor:
+        """One of the rows' `values [n]` for each observation, within which they must agree."""
+        if self.units is None:
+            return values
+        units = self.effects.units if self.effects else self.groups(self.units)
+        picked = units.pick(values)
+        if not torch.equal(units.spread(picked), values):
+            raise InputError(
+                f"{what} must be constant within each {'^'.join(self.units)!r}, because this "
+                "estimator takes each of those as one observation."
+            )
+        return picked
+
+    def clusters(self, ids: Ids) -> Groups:
+        """The observations by id, numbered in the ids' sorted order."""
+        groups = self.groups(ids)
+        if self.units is None:
+            return groups
+        return Groups(self.by_observation(groups.codes, repr("^".join(ids))), groups.size)
+
     def stack(self, columns: Sequence[Column]) -> Tensor:
         """The columns as one `[c, n]` tensor on the device."""
         out = empty((len(columns), len(self)), self.dtype, torch.device("cpu"))
-
-        def fill(column: Column, values: np.ndarray) -> None:
+        for column, values in zip(columns, out.numpy()):
             with np.errstate(all="ignore"):
                 column.fill(values, self.rows)
             if not all_finite(values):
                 self._refuse_infinite(column.name, values)
-
-        if out.numel() < _MIN_THREADED_VALUES:
-            list(map(fill, columns, out.numpy()))
-        else:
-            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-                list(pool.map(fill, columns, out.numpy()))
         return out.to(self.device)
 
     def groups(self, ids: Ids) -> Groups:

@@ -16,6 +16,7 @@ from torchest.frames.panel import Panel, PanelSpec
 from torchest.frames.sample import Sample
 from torchest.frames.table import Table
 from torchest.frames.terms import Column, Rows, Terms
+from torchest_kernels import borrow, gather
 
 MISSING, ZERO_WEIGHT, SINGLETON, SEPARATED = "missing", "zero weight", "singleton", "separated"
 
@@ -122,8 +123,8 @@ class Selection:
             if len(factors) == 1 or not alone.any():
                 return
 
-    def sample(self, effect_ids: tuple[Ids, ...] = ()) -> Sample:
-        """The rows left, laid out for these effects."""
+    def sample(self, effect_ids: tuple[Ids, ...] = (), units: Ids | None = None) -> Sample:
+        """The rows left, laid out for these effects; see `Sample` for `units`."""
         self.require_rows()
         rows = self.rows
         effects = Effects.none(int(self.kept.sum()), self._device)
@@ -131,7 +132,8 @@ class Selection:
             factors = [self.table.groups(names, rows).to(self._device) for names in effect_ids]
             effects, order = Effects.arrange(factors)
             if order is not None:
-                rows = order.cpu().numpy() if isinstance(rows, slice) else rows[order.cpu().numpy()]
+                order = order.cpu()
+                rows = (order if isinstance(rows, slice) else gather(borrow(rows), order)).numpy()
         return Sample(
             self.table,
             self.panel,
@@ -143,6 +145,7 @@ class Selection:
             self._is_frequency,
             self._device,
             self._dtype,
+            units,
         )
 
     def require_rows(self) -> None:

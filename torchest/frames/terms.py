@@ -5,11 +5,13 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchest.errors import InputError, quoted
 from torchest.frames.expressions import Categorical, Evaluator, Numeric, Value, missing_rows
 from torchest.frames.formula import parse_terms
 from torchest.frames.table import either
+from torchest_kernels import borrow, gather
 
 INTERCEPT = "Intercept"
 
@@ -31,10 +33,14 @@ class Column:
     def fill(self, out: np.ndarray, rows: Rows) -> None:
         """Write these rows' values into `out`."""
         first, *others = self.numbers or (None,)
-        if first is not None and not isinstance(rows, slice) and out.dtype == first.dtype:
-            np.take(first, rows, out=out, mode="clip")
+        if first is None:
+            out[:] = 1
+        elif isinstance(rows, slice):
+            torch.from_numpy(out).copy_(borrow(first))
+        elif out.dtype == first.dtype:
+            gather(borrow(first), torch.from_numpy(rows), torch.from_numpy(out))
         else:
-            out[:] = 1 if first is None else first[rows]
+            out[:] = first[rows]
         for values in others:
             out *= values[rows]
         for table, codes in self.lookups:

@@ -57,7 +57,7 @@ class VcovChoice:
 
     def scheme(self, sample: Sample, ssc: SmallSample, *, needed: bool = True) -> Scheme:
         """The structure of `sample` that this variance uses. It is checked only if `needed`."""
-        clusters = tuple(sample.groups(ids) for ids in self.clusters)
+        clusters = tuple(sample.clusters(ids) for ids in self.clusters)
         for ids, groups in zip(self.clusters, clusters):
             if needed and groups.size < 2:
                 raise InputError(
@@ -71,7 +71,8 @@ class VcovChoice:
             ssc=ssc,
             clusters=clusters,
             serial=serial,
-            frequency=sample.weights if sample.is_frequency else None,
+            frequency=sample.observation_weights if sample.is_frequency else None,
+            by_unit=self.kind == "CRV1" and self.clusters == (sample.units,),
             effects=sample.effects.factors,
         )
 
@@ -91,9 +92,11 @@ class VcovChoice:
                 f"vcov={self.kind!r} needs to know time. Pass panel=(unit, time) when fitting, or "
                 "panel=(None, time) for a single series."
             )
-        period = sample.take(panel.periods)
+        period = sample.by_observation(
+            sample.take(panel.periods), f"For {self.kind}, {panel.time!r}"
+        )
         periods = Groups.from_ids(period).size
         if periods < 2:
             raise InputError(f"vcov={self.kind!r} needs several periods; {panel.time!r} has one.")
-        unit = None if self.kind == "DK" or panel.unit is None else sample.groups((panel.unit,))
+        unit = None if self.kind == "DK" or panel.unit is None else sample.clusters((panel.unit,))
         return Serial(period, unit, int(periods**0.25) if self.lag is None else self.lag)

@@ -30,13 +30,16 @@ class Result:
         cls, model: Model, estimate: Estimate, order: Tensor | None, dtype: torch.dtype
     ) -> "Result":
         """A single fit that failed raises; members of a batch are flagged."""
+        separated = getattr(estimate, "separated", None)
         if estimate.status.ndim == 0:
+            if separated is not None and bool(
+                (separated | (model.weights == 0 if model.weights is not None else False)).all()
+            ):
+                raise InputError("No rows are left: the model predicts every outcome perfectly.")
             estimate.raise_if_failed()
-        lost = (~estimate.identified).reshape(-1, estimate.coef.shape[-1] or 1).any(0)
+        lost = (~estimate.identified & estimate.converged[..., None])[None].flatten(0, -2).any(0)
         if columns := lost.nonzero().flatten().tolist():
-            warn(
-                f"Columns {columns} of x are collinear and were dropped. Their coefficients are NaN."
-            )
+            warn(f"Columns {columns} of x are collinear. Their coefficients are NaN.")
         return cls(model, estimate, order, dtype)
 
     @property

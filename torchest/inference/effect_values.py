@@ -19,7 +19,7 @@ def connected_sets(first: Groups, other: Groups) -> tuple[Tensor, Tensor]:
 
 
 def normalize(factors: list[Groups], values: list[Tensor]) -> list[Tensor]:
-    """Set the first level of each later factor to zero in each set connected to the first factor."""
+    """Zero each later factor's first level in each set connected to the first factor."""
     first, others = values[0], []
     for factor, value in zip(factors[1:], values[1:]):
         first_sets, sets = connected_sets(factors[0], factor)

@@ -13,7 +13,7 @@ from torchest.errors import InputError
 
 @dataclass(frozen=True)
 class Test:
-    """A statistic that is chi-square with `df` degrees of freedom, or F if `df_denominator` is set."""
+    """A chi-square statistic with `df` degrees of freedom, or F if `df_denominator` is set."""
 
     __test__ = False  # Not a test class, whatever pytest makes of the name.
 

@@ -41,7 +41,8 @@ class Scheme:
     """A kind of variance and the structure of the sample that it needs.
 
     `kind` is "iid", "glm", "HC0" to "HC3", "CRV1", "CRV3" or "HAC". `nobs` counts repeated
-    observations as many times as `frequency [n]` says.
+    observations as many times as `frequency [n]` says. If `by_unit`, each observation is a
+    cluster, and so is each of its repeats.
     """
 
     kind: str
@@ -51,10 +52,11 @@ class Scheme:
     serial: Serial | None = None
     frequency: Tensor | None = None
     effects: tuple[Groups, ...] = ()
+    by_unit: bool = False
 
     @property
     def dependence(self) -> Dependence:
-        if self.clusters:
+        if self.clusters and not self.by_unit:
             return Clustered(self.clusters)
         return self.serial or Independent(None if self.frequency is None else 1 / self.frequency)
 
@@ -97,6 +99,11 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
         periods = Groups.from_ids(scheme.serial.period).size
         factor = adjustment * _cluster_factor(periods, ssc)
         return Variance(factor * scheme.serial.sandwich(estimate), periods - 1)
+
+    if scheme.by_unit:
+        units = scheme.clusters[0].size if scheme.frequency is None else int(scheme.frequency.sum())
+        factor = adjustment * _cluster_factor(units, ssc)
+        return Variance(factor * scheme.dependence.sandwich(estimate), units - 1)
 
     fewest = min(way.size for way in scheme.clusters)
     terms = []

@@ -58,6 +58,14 @@ void run_tasks(i64 count, i64 threads, Task task) {
   for (i64 t = 0; t < count; ++t) task(t);
 }
 
+// Every part of every member, in the precision that the plan names.
+template <class Arguments, class Function>
+void run_parts(const Arguments& a, Function in_double, Function in_float) {
+  run_tasks(a.plan.members * a.plan.parts, a.plan.threads, [&](i64 task) {
+    (a.plan.is_double ? in_double : in_float)(a, task / a.plan.parts, task % a.plan.parts);
+  });
+}
+
 // A zeroed buffer of vectors. std::vector<Vec> would assume an alignment that Vec does not promise.
 class Vecs {
  public:
@@ -66,7 +74,6 @@ class Vecs {
     first_ = values_.data() + (-address % sizeof(Vec)) / sizeof(double);
   }
   Vec* data() { return reinterpret_cast<Vec*>(first_); }
-  double* scalars() { return first_; }
 
  private:
   std::vector<double> values_;

@@ -197,17 +197,9 @@ void draws_part(const Draws& a, i64 member, i64 part) {
 }  // namespace
 
 EXPORT void poisson_terms(const Terms* arguments) {
-  const Terms& a = *arguments;
-  run_tasks(a.plan.members * a.plan.parts, a.plan.threads, [&](i64 task) {
-    (a.plan.is_double ? terms_part<double> : terms_part<float>)(a, task / a.plan.parts,
-                                                                task % a.plan.parts);
-  });
+  run_parts(*arguments, terms_part<double>, terms_part<float>);
 }
 
 EXPORT void poisson_scores(const Draws* arguments) {
-  const Draws& a = *arguments;
-  run_tasks(a.plan.members * a.plan.parts, a.plan.threads, [&](i64 task) {
-    (a.plan.is_double ? draws_part<double> : draws_part<float>)(a, task / a.plan.parts,
-                                                                task % a.plan.parts);
-  });
+  run_parts(*arguments, draws_part<double>, draws_part<float>);
 }

@@ -27,10 +27,12 @@ EXPORT void schur_complement(const Arguments* arguments) {
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   std::vector<i64> ends(starts.begin(), starts.end() - 1);
   std::vector<std::int32_t> units(starts.back());  // The distinct units of each level.
+  std::vector<std::int32_t> factor_of(size);
   run_tasks(layout.n_factors, a.plan.threads, [&](i64 factor) {
     for (i64 unit = 0; unit < layout.n_units; ++unit)
       for (i64 i = layout.offsets[unit]; i < layout.offsets[unit + 1]; ++i) {
         const i64 level = layout.levels[factor * n + i];
+        if (ends[level] == starts[level]) factor_of[level] = factor;
         if (ends[level] == starts[level] || units[ends[level] - 1] != unit)
           units[ends[level]++] = unit;
       }
@@ -42,8 +44,7 @@ EXPORT void schur_complement(const Arguments* arguments) {
     std::vector<std::int32_t> touched;
     std::vector<char> seen(size);
     for (i64 level = part; level < size && count <= a.capacity; level += a.plan.parts) {
-      i64 own_factor = 0;
-      while (starts[level] >= (own_factor + 1) * n) ++own_factor;
+      const i64 own_factor = factor_of[level];
       const std::int32_t* own = layout.levels + own_factor * n;
       for (i64 at = starts[level]; at < ends[level]; ++at) {
         if (at + 8 < ends[level]) {

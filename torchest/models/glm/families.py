@@ -24,6 +24,7 @@ class Family(ABC):
     requirement: ClassVar[str] = "finite"
     has_dispersion: ClassVar[bool] = False
     is_concave: ClassVar[bool] = True
+    is_canonical: ClassVar[bool] = False
 
     @abstractmethod
     def mean(self, index: Tensor) -> Tensor: ...
@@ -107,7 +108,7 @@ class _Count(_LogLink):
 
 
 class Poisson(_Count):
-    title = "Poisson QMLE"
+    title, is_canonical = "Poisson QMLE", True
 
     def loglik(self, y: Tensor, index: Tensor) -> Tensor:
         return self.derivatives(y, index)[0]
@@ -192,7 +193,7 @@ class _Bernoulli(Family):
 
 
 class Logit(_Bernoulli):
-    title = "Logit QMLE"
+    title, is_canonical = "Logit QMLE", True
 
     def mean(self, index: Tensor) -> Tensor:
         return torch.sigmoid(index)

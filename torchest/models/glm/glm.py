@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchest.engine.absorb import Absorber
 from torchest.engine.index import IndexEstimate, IndexModel
-from torchest.engine.linalg import orthonormalize
+from torchest.engine.linalg import orthonormalize, reciprocal
 from torchest.engine.model import Estimate
 from torchest.engine.newton import Solution
 from torchest.engine.pruning import constant_at_bound
@@ -17,7 +17,7 @@ from torchest.errors import InputError, check_choice
 from torchest.models.glm.families import Family, Gaussian
 from torchest.models.glm.objective import Objective, weighted_rows
 from torchest.models.linear.least_squares import normal_loglik
-from torchest_kernels import empty, linear_index, row_blocks
+from torchest_kernels import linear_index, row_blocks
 
 _MOVING = 1e-2
 _NEGLIGIBLE_INFORMATION = 1e-6
@@ -79,11 +79,9 @@ class GLM(IndexModel):
         step = linear_index(effects.layout, x, solution.last_step).nan_to_num(0, 0, 0)
         found = certify(x, effects, active, side, step, failed & (side * step > _MOVING))
         if not bool(found.any()):
-            theta = objective.conditioned(solution.theta).nan_to_num(0, 0, 0)
+            theta, index, _ = objective.conditioned(solution.theta)
             typical = objective.scale[..., None] / active.sum(-1, keepdim=True)
-            faded = (
-                self.family.information(objective.index(theta)) < _NEGLIGIBLE_INFORMATION * typical
-            )
+            faded = self.family.information(index) < _NEGLIGIBLE_INFORMATION * typical
             found = certify(
                 x, effects, active, side, linear_index(effects.layout, x, theta), failed & faded
             )
@@ -92,18 +90,12 @@ class GLM(IndexModel):
     def _estimate(
         self, objective: Objective, solution: Solution, separated: Tensor | None
     ) -> IndexEstimate:
-        theta, weights = objective.conditioned(solution.theta), objective.weights
-        index = objective.index(theta)
-        score, curvature = (empty(index.shape, index.dtype, index.device) for _ in range(2))
-        pearson = torch.zeros_like(objective.scale)
-        for rows in row_blocks(index.shape[-1], index.device):
-            weight, at = weighted_rows(weights, index, rows)
-            _, slope, observed = self.family.derivatives(self.outcome[..., rows], at)
-            expected = self.family.information(at)
-            score[..., rows] = weight * slope
-            curvature[..., rows] = weight * (expected if self.hessian == "expected" else observed)
-            standardised = slope / expected.clamp_min(torch.finfo(at.dtype).tiny)
-            pearson += (score[..., rows] * standardised).sum(-1, dtype=torch.float64)
+        theta, index, terms = objective.conditioned(solution.theta)
+        curvature, score = terms.curvature, terms.residual * terms.curvature
+        if self.hessian == "expected" and not self.family.is_canonical:
+            for rows in row_blocks(index.shape[-1], index.device):
+                weight, at = weighted_rows(objective.weights, index, rows)
+                curvature[..., rows] = weight * self.family.information(at)
 
         within = Absorber(self.effects, curvature, index.dtype).residualize(
             objective.x, overwrite=True
@@ -122,7 +114,7 @@ class GLM(IndexModel):
             score_columns=within.columns,
             score_factor=score,
             information_inverse=half @ half.mT,
-            pearson=pearson,
+            pearson=self._pearson(objective, index, terms.residual, score),
             has_dispersion=self.family.has_dispersion,
             index=index,
             effects=self.effects,
@@ -131,6 +123,15 @@ class GLM(IndexModel):
             whitener=basis.inverse,
             separated=separated,
         )
+
+    def _pearson(
+        self, objective: Objective, index: Tensor, residual: Tensor, score: Tensor
+    ) -> Tensor:
+        """`residual` is the score over the observed curvature, which a canonical link expects."""
+        if not self.family.is_canonical:
+            weight, at = weighted_rows(objective.weights, index, slice(None))
+            residual = score * reciprocal(weight * self.family.information(at))
+        return (score * residual).sum(-1, dtype=torch.float64)
 
     def mean(self, index: Tensor) -> Tensor:
         return self.family.mean(index)

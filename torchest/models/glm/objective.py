@@ -103,12 +103,14 @@ class Objective:
         )
         return Local(-terms.loglik, step, decrement)
 
-    def conditioned(self, theta: Tensor) -> Tensor:
-        """`theta` with the unit effects that the conditional Poisson likelihood implies."""
-        if not isinstance(self.family, Poisson):
-            return theta
-        shift = self._terms(self.index(theta)).shift
-        return theta + pad(shift, (self.x.shape[-2], self.model.effects.n_rest))
+    def conditioned(self, theta: Tensor) -> tuple[Tensor, Tensor, NewtonTerms]:
+        """`theta` with any effects that were conditioned out, its index, and the terms there."""
+        index = self.index(theta)
+        terms, effects = self._terms(index), self.model.effects
+        if effects and isinstance(self.family, Poisson):
+            theta = theta + pad(terms.shift, (self.x.shape[-2], effects.n_rest))
+            index += effects.units.spread(terms.shift.to(index.dtype))
+        return theta, index, terms
 
     def index(self, theta: Tensor) -> Tensor:
         return linear_index(self.model.effects.layout, self.x, theta, self.model.offset)

@@ -1,0 +1,48 @@
+"""Whole calls on a million rows beside the peers, and growth to ten million."""
+
+import importlib
+from functools import lru_cache, partial
+
+import numpy as np
+import pytest
+
+import torchest
+from benchmarks.fixed_effects import WORKS, prepare
+from benchmarks.measure import in_new_process
+
+ROWS = 1_000_000
+
+
+@lru_cache(maxsize=1)
+def data_and_answer(name):
+    frame = WORKS[name].make(ROWS)
+    return frame, WORKS[name].run(torchest, frame)
+
+
+@pytest.mark.parametrize("program", ["torchest", "fereg", "numpy", "pyfixest"])
+@pytest.mark.parametrize("name", WORKS)
+def test_million_rows(timed, name, program):
+    work, (frame, (coef, se)) = WORKS[name], data_and_answer(name)
+    if program == "numpy":
+        call = partial(work.run_reference, frame)
+    else:
+        call = partial(work.run, importlib.import_module(program), frame)
+    got_coef, got_se = timed(
+        name, program, call, rounds=7 if program in ("torchest", "fereg") else 1
+    )
+    np.testing.assert_allclose(got_coef, coef, atol=1e-7, rtol=0)
+    # The reference has no small-sample factor, which is 1.002 with thousands of firms.
+    np.testing.assert_allclose(got_se, se, rtol=3e-3 if program == "numpy" else 1e-5)
+
+
+@pytest.mark.parametrize("name", WORKS)
+def test_ten_million_rows(note, name):
+    small, _ = in_new_process(prepare, name, ROWS, rounds=5)
+    large, peak = in_new_process(prepare, name, 10 * ROWS, rounds=3)
+    work = WORKS[name]
+    share = peak / (8 * 10 * ROWS * (work.k + 1 + len(work.effects)))
+    note(
+        f"{name}: {large:.3g} s at 10M rows, {large / small:.1f} times that at 1M; "
+        f"peak extra memory {peak / 1e9:.2f} GB, {share:.1f} times the columns used"
+    )
+    assert share < 4

@@ -1,0 +1,41 @@
+"""Times programs on the same work, and prints each one's time as a multiple of torchest's."""
+
+from collections import defaultdict
+
+import pytest
+
+TIMES = defaultdict(dict)
+NOTES = []
+
+
+@pytest.fixture
+def timed(benchmark):
+    """`timed(work, program, call)` gives the result; the best time is multiplied by `scale`."""
+
+    def run(work, program, call, rounds=7, scale=1.0):
+        benchmark.group = work
+        result = benchmark.pedantic(call, rounds=rounds, warmup_rounds=int(rounds > 1))
+        TIMES[work][program] = scale * benchmark.stats["min"]
+        return result
+
+    return run
+
+
+@pytest.fixture
+def note():
+    """Add a line to the closing report."""
+    return NOTES.append
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section("best times, and multiples of torchest's")
+    for work, times in TIMES.items():
+        ours = times.get("torchest")
+        cells = (
+            f"{name} {time:.3g} s"
+            + (f" ({time / ours:.2f}x)" if ours and name != "torchest" else "")
+            for name, time in times.items()
+        )
+        terminalreporter.write_line(f"{work}: {', '.join(cells)}")
+    for line in NOTES:
+        terminalreporter.write_line(line)

@@ -1,0 +1,18 @@
+import pytest
+
+from tests.properties.case import all_cases
+
+
+@pytest.fixture(params=all_cases(), ids=lambda case: case.name)
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def df(case):
+    frame = case.data()
+    if case.by_unit:
+        frame[["weight", "frequency"]] = frame.groupby("unit")[["weight", "frequency"]].transform(
+            "first"
+        )
+    return frame
