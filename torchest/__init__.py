@@ -1,4 +1,5 @@
 """Econometric estimators as batched PyTorch programs, under a thin pandas interface."""
+# ruff: noqa: I001, E402, RUF100
 
 from torchest.api.fit import Fit
 from torchest.api.glm import feglm, fepois
@@ -19,3 +20,10 @@ __all__ = [
     "fepois",
     "ssc",
 ]
+from torchest.api.gmm import *
+from torchest.api.clp import *
+from torchest.api.panel_gmm import *
+from torchest.api.arellano_bond import *
+from torchest.api.qmle import *
+from torchest.api.diagnose import *
+from torchest import spec  # noqa: F401

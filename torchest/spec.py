@@ -1,1 +1,8 @@
 """Specification tests."""
+
+# ruff: noqa: I001, E402, RUF100
+from torchest.api.spec.gmm import *
+from torchest.api.spec.dynamic import *
+from torchest.api.spec.panel import *
+from torchest.api.spec.mean import *
+from torchest.api.spec.variance import *
