@@ -1,6 +1,7 @@
 """Econometric estimators as batched PyTorch programs, under a thin pandas interface."""
 # ruff: noqa: I001, E402, RUF100
 
+from torchest.api.bootstrap_result import Bootstrap
 from torchest.api.fit import Fit
 from torchest.api.glm import feglm, fepois
 from torchest.api.linear import feols
@@ -9,6 +10,7 @@ from torchest.errors import ConvergenceError, InputError, TorchestError, Torches
 from torchest.inference.hypothesis import Test
 
 __all__ = [
+    "Bootstrap",
     "ConvergenceError",
     "Fit",
     "InputError",
@@ -27,3 +29,7 @@ from torchest.api.arellano_bond import *
 from torchest.api.qmle import *
 from torchest.api.diagnose import *
 from torchest import spec  # noqa: F401
+from torchest.api.streaming import *
+from torchest.api.systems import *
+from torchest.api.iv import *
+from torchest.api.info import *

@@ -6,3 +6,4 @@ from torchest.api.spec.dynamic import *
 from torchest.api.spec.panel import *
 from torchest.api.spec.mean import *
 from torchest.api.spec.variance import *
+from torchest.api.spec.iv import *

@@ -1,22 +1,24 @@
 """The result of every estimator."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
+from os import PathLike
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from torch import Tensor
 
+from torchest.api.bootstrap import bootstrap
+from torchest.api.bootstrap_result import Bootstrap
+from torchest.api.fitted import Fitted, interval_columns
 from torchest.api.options import check_ssc
-from torchest.engine.model import Estimate, Model
+from torchest.api.wild import WildTest, wildboottest
 from torchest.errors import InputError, check_choice, quoted
-from torchest.frames.index_rows import RowResults
 from torchest.frames.restrictions import Restrictions
-from torchest.frames.sample import Sample
 from torchest.frames.terms import INTERCEPT
 from torchest.frames.vcov import VcovChoice, VcovSpec
 from torchest.inference.first_stage import first_stage_tests
@@ -37,23 +39,6 @@ class Dropped:
         parts = [f"{len(labels):,} {reason} rows" for reason, labels in self.rows.items()]
         parts += [f"columns {quoted(self.columns)}"] if self.columns else []
         return ", ".join(parts) or "nothing"
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Fitted:
-    """All that an estimator hands to `Fit`. `names` covers every coefficient, dropped or not."""
-
-    title: str
-    formula: str
-    names: Sequence[str]
-    model: Model
-    estimate: Estimate
-    sample: Sample
-    rows: RowResults
-    dropped_columns: tuple[str, ...] = ()
-    uses_t: bool = False
-    facts: Mapping[str, str] = field(default_factory=dict)
-    statistics: Callable[[], Mapping[str, float]] = dict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,6 +138,77 @@ class Fit:
         """Test the overidentifying restrictions: `"hansen"`, or `"sargan"` for classical errors."""
         return overid_test(self._fitted.model, self._fitted.estimate, self._scheme, kind)
 
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        method: str = "pairs",
+        cluster: str | None = None,
+        strata: str | None = None,
+        seed: int | None = None,
+        weights: ArrayLike | Tensor | None = None,
+        steps: int | None = None,
+        chunk_size: int | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit the model on `reps` resamples of its clusters, as batches.
+
+        `method` is "pairs", "bayesian", "score", "residual" or "parametric". `weights` replaces
+        the random weights with a `[reps, clusters]` array, `steps` stops each refit early, and a
+        run resumes from its `checkpoint` file.
+
+        >>> fit.bootstrap(9999, seed=0).confint(method="bca")
+        """
+        return bootstrap(
+            self._fitted,
+            self._choice,
+            self._scheme,
+            reps,
+            method=method,
+            cluster=cluster,
+            strata=strata,
+            seed=seed,
+            weights=weights,
+            steps=steps,
+            chunk_size=chunk_size,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+
+    def wildboottest(
+        self,
+        param: str | Sequence[str],
+        value: float | Sequence[float] = 0,
+        *,
+        reps: int = 9999,
+        distribution: str = "rademacher",
+        impose_null: bool | None = None,
+        cluster: str | None = None,
+        bootcluster: str | None = None,
+        seed: int | None = None,
+    ) -> WildTest:
+        """The wild cluster bootstrap test that coefficients, or linear combinations, equal `value`.
+
+        `distribution` is "rademacher", "mammen" or "webb". The null is imposed where the model
+        allows it. Draws vary by `bootcluster`: by default the variable with fewest clusters.
+
+        >>> fit.wildboottest("x1 - x2", seed=0).confint()
+        """
+        return wildboottest(
+            self._fitted,
+            self._choice,
+            self._scheme,
+            param,
+            value,
+            reps=reps,
+            distribution=distribution,
+            impose_null=impose_null,
+            cluster=cluster,
+            bootcluster=bootcluster,
+            seed=seed,
+        )
+
     def statistics(self) -> pd.Series:
         """Measures of fit, such as `r2`, `sigma` and `deviance`."""
         return pd.Series(self._fitted.statistics(), dtype=np.float64)
@@ -194,9 +250,7 @@ class Fit:
 
     @cached_property
     def _names(self) -> pd.Index:
-        kept = self._fitted.estimate.identified.tolist()
-        names = [name for name, keep in zip(self._fitted.names, kept) if keep]
-        return pd.Index(names, name="Coefficient")
+        return pd.Index(self._fitted.kept_names, name="Coefficient")
 
     @property
     def _coef(self) -> Tensor:
@@ -211,10 +265,3 @@ class Fit:
     @property
     def _df(self) -> int | None:
         return self._variance.df if self._fitted.uses_t else None
-
-
-def interval_columns(alpha: float) -> tuple[str, str]:
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
-    digits = 1 if round(50 * alpha, 1) == round(50 * alpha, 8) else 4
-    return f"{50 * alpha:.{digits}f}%", f"{100 - 50 * alpha:.{digits}f}%"

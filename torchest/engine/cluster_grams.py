@@ -21,9 +21,13 @@ def dummies_needed(columns: Tensor, effects: Effects, clusters: Groups) -> int |
         dummies = 0
     else:
         dummies = effects.n_rest + (0 if effects.units.is_nested_in(clusters) else effects.n_units)
+    return dummies if is_affordable(columns, clusters, dummies) else None
+
+
+def is_affordable(columns: Tensor, clusters: Groups, dummies: int) -> bool:
     c, n = columns.shape
     memory = (c + dummies) ** 2 * clusters.size + dummies * n
-    return dummies if dummies <= _MAX_DUMMIES and memory <= 2 * WORKING_VALUES + 8 * c * n else None
+    return dummies <= _MAX_DUMMIES and memory <= 2 * WORKING_VALUES + 8 * c * n
 
 
 def cluster_grams(

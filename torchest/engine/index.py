@@ -17,8 +17,7 @@ class IndexEstimate(Estimate):
     """Adds the fitted `index [..., n]` and the effects' coefficients `[..., levels]`.
 
     `curvature [..., n]` weighs the rows in the Hessian, and `whitener [..., m, q]` makes the
-    score columns orthonormal under it. `separated [..., n]` marks rows that got no weight
-    because the model fits them perfectly.
+    score columns orthonormal under it.
     """
 
     index: Tensor
@@ -26,7 +25,6 @@ class IndexEstimate(Estimate):
     effects_coef: Tensor
     curvature: Tensor | None
     whitener: Tensor
-    separated: Tensor | None = None
 
     def leverage(self) -> Tensor:
         curvature = None if self.curvature is None else self.curvature.double()

@@ -146,3 +146,9 @@ def inverse_on(cross: Tensor, kept: Tensor) -> Tensor:
     both = kept[..., :, None] & kept[..., None, :]
     unit = identity(cross.shape[-1], cross)
     return solve_positive(torch.where(both, cross, unit), unit) * both
+
+
+def whitening_rows(cross: Tensor) -> Tensor:
+    """Rows that whiten a singular cross-product of unit scale; zero for its null space."""
+    values, vectors = torch.linalg.eigh(cross)
+    return (vectors * torch.where(values > 1e-11, reciprocal(values).sqrt(), 0)[..., None, :]).mT

@@ -6,7 +6,7 @@ most models, whole units for some. Variances, the jackknife and the bootstrap ne
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -33,7 +33,8 @@ class Estimate:
     `information_inverse [..., p, p]` is the model-based variance at unit dispersion, if there is
     one, and `pearson [...]` the weighted sum of squared standardised residuals, which scales it
     if `has_dispersion`. `overid` holds any overidentification statistics `[...]` by kind, the
-    default first.
+    default first. `separated [..., n]` marks observations that got no weight because the model
+    fits them perfectly.
     """
 
     coef: Tensor
@@ -47,6 +48,7 @@ class Estimate:
     has_dispersion: bool = False
     overid: Mapping[str, Tensor] = field(default_factory=dict)
     overid_df: Tensor | None = None
+    separated: Tensor | None = None
     steps: int = 0
 
     @property
@@ -91,6 +93,15 @@ class Draws:
 
     coef: Tensor
     status: Tensor
+
+    @classmethod
+    def of(cls, refitted: Estimate, original: Estimate) -> "Draws":
+        """A refit that lacks one of the original's coefficients has failed."""
+        lost = (refitted.identified != original.identified).any(-1)
+        status = torch.where(lost, Status.SINGULAR, refitted.status)
+        if refitted.separated is not None:
+            status = torch.where(lost & refitted.separated.any(-1), Status.SEPARATED, status)
+        return cls(refitted.coef, status)
 
     @classmethod
     def concatenate(cls, chunks: Iterator["Draws"]) -> "Draws":
@@ -146,9 +157,16 @@ class Resampler:
     def refit(self, weights: Tensor) -> Draws:
         """One converged fit for each row of `weights [draws, clusters]`."""
         multiplier = self.clusters.spread(weights.to(self.estimate.score_columns.dtype))
-        refitted = self.model.reweighted(multiplier).fit(self.estimate)
-        lost = (refitted.identified != self.estimate.identified).any(-1)
-        return Draws(refitted.coef, torch.where(lost, Status.SINGULAR, refitted.status))
+        return Draws.of(self.model.reweighted(multiplier).fit(self.estimate), self.estimate)
+
+    def mend(self, draws: Draws, doubtful: Tensor, weights: Callable[[Tensor], Tensor]) -> Draws:
+        """Replace a shortcut's `doubtful [draws]` by full fits under `weights(their positions)`."""
+        positions = doubtful.nonzero().squeeze(-1)
+        plain = Resampler(self.model, self.estimate, self.clusters)
+        for chunk in positions.split(plain.chunk_size) if len(positions) else ():
+            exact = plain.refit(weights(chunk))
+            draws.coef[chunk], draws.status[chunk] = exact.coef, exact.status
+        return draws
 
     def leave_one_out(self) -> Draws:
         """The fit without each cluster in turn."""
@@ -157,5 +175,8 @@ class Resampler:
 
     def omit(self, left_out: Tensor) -> Draws:
         """The fits without each of the clusters `left_out [draws]`."""
+        return self.refit(self.weights_without(left_out))
+
+    def weights_without(self, left_out: Tensor) -> Tensor:
         clusters = torch.arange(self.clusters.size, device=left_out.device)
-        return self.refit((clusters != left_out[:, None]).double())
+        return (clusters != left_out[:, None]).double()

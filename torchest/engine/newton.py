@@ -1,6 +1,8 @@
 """A batched Newton solver with step control and convergence by member."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +13,7 @@ from torchest.engine.status import Status
 MAX_STEPS = 300
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_LENGTH = 1e-12
+_STEP_BUDGET: ContextVar[int | None] = ContextVar("step_budget", default=None)
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,20 @@ _LIMITS = {
 }
 
 
+@contextmanager
+def k_steps(steps: int | None) -> Iterator[None]:
+    """Within this block every search, in any model, counts as converged after so many steps."""
+    token = _STEP_BUDGET.set(steps)
+    try:
+        yield
+    finally:
+        _STEP_BUDGET.reset(token)
+
+
+def step_budget() -> int | None:
+    return _STEP_BUDGET.get()
+
+
 def newton(
     linearize: Callable[[Tensor], Local],
     start: Tensor,
@@ -87,7 +104,7 @@ def newton(
     active = local.is_finite
     length = torch.ones_like(local.value)
     previous = torch.full_like(local.value, torch.nan)
-    drifts = torch.zeros_like(status)
+    drifts, taken, budget = torch.zeros_like(status), torch.zeros_like(status), step_budget()
     rounding = 256 * torch.finfo(dtype).eps
 
     steps = 0
@@ -102,7 +119,9 @@ def newton(
             drifts = torch.where(flat & moving, drifts + 1, 0)
             status = torch.where(active & (drifts > 2), Status.DIVERGING, status)
             active = active if patient else active & (drifts <= 2)
-        theta = torch.where(done[..., None], theta + local.step, theta)
+        spent = torch.zeros_like(active) if budget is None else active & (taken >= budget)
+        theta = torch.where((done & ~spent)[..., None], theta + local.step, theta)
+        done = done | spent
         status = torch.where(done, Status.CONVERGED, status)
         active = active & ~done
         if not bool(active.any()):
@@ -114,7 +133,7 @@ def newton(
         slack = rounding * (local.value.abs() + scale)
         accepted = active & tried.is_finite & (tried.value <= local.value - promised + slack)
         theta = torch.where(accepted[..., None], trial, theta)
-        local = tried.where(accepted, local)
+        local, taken = tried.where(accepted, local), taken + accepted
         previous = torch.where(accepted & (length == 1), share, torch.nan)
         far_off = ~(tried.value - local.value < 10 * local.decrement)
         length = torch.where(accepted | ~active, 1.0, length / torch.where(far_off, 8, 2))

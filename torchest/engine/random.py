@@ -20,6 +20,11 @@ _ROOT_5 = math.sqrt(5)
 _WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
+def support(kind: str) -> list[float]:
+    """The equally likely values of a multiplier; none if its values are not equally likely."""
+    return {"rademacher": [-1.0, 1.0], "webb": _WEBB.tolist()}.get(kind, [])
+
+
 @dataclass(frozen=True)
 class Stream:
     """Each method gives float64 `[len(draws), size]` for a range of draw numbers."""
@@ -53,12 +58,18 @@ class Stream:
         low = uniform < (_ROOT_5 + 1) / (2 * _ROOT_5)
         return self._send(np.where(low, (1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2))
 
+    def enumerate(self, kind: str, draws: range, size: int) -> Tensor:
+        """The multipliers that spell each draw's number in the digits of their `support`."""
+        points = np.array(support(kind))
+        digits = np.arange(draws.start, draws.stop)[:, None] // len(points) ** np.arange(size)
+        return self._send(points[digits % len(points)])
+
     def _uniform(self, draws: range, size: int) -> np.ndarray:
         return np.random.Generator(self._generator(draws.start * size)).random((len(draws), size))
 
     def _generator(self, skipped_words: int) -> np.random.PCG64:
         generator = np.random.PCG64(self.seed)
-        generator.advance(skipped_words)
+        generator.advance(int(skipped_words))
         return generator
 
     def _send(self, values: np.ndarray) -> Tensor:

@@ -11,6 +11,7 @@ class Status(IntEnum):
     DIVERGING = 4
     NOT_ABSORBED = 5
     UNIDENTIFIED = 6
+    SEPARATED = 7
 
     @property
     def explanation(self) -> str:
@@ -25,4 +26,5 @@ _EXPLANATIONS = {
     Status.DIVERGING: "the fit keeps improving as a parameter grows without bound",
     Status.NOT_ABSORBED: "the effects could not be absorbed to full accuracy",
     Status.UNIDENTIFIED: "the moments or instruments do not determine every coefficient",
+    Status.SEPARATED: "a regressor predicts some outcomes perfectly",
 }

@@ -60,6 +60,20 @@ class Scheme:
             return Clustered(self.clusters)
         return self.serial or Independent(None if self.frequency is None else 1 / self.frequency)
 
+    def adjustment(self, slopes: int) -> float:
+        """The factor (N - 1) / (N - K), if it applies."""
+        residual_df = max(self.nobs - self.count_parameters(slopes), 1)
+        return (self.nobs - 1) / residual_df if self.ssc.k_adj else 1.0
+
+    def cluster_terms(self, slopes: int) -> list[tuple[float, Groups]]:
+        """CRV1 is the sum of these cells' sandwiches, each times its signed factor."""
+        adjustment, fewest = self.adjustment(slopes), min(way.size for way in self.clusters)
+        terms = []
+        for sign, cells in Clustered(self.clusters).terms():
+            size = fewest if self.ssc.G_df == "min" else cells.size
+            terms.append((sign * adjustment * _cluster_factor(size, self.ssc), cells))
+        return terms
+
     def count_parameters(self, slopes: int) -> int:
         """K in the factors: effects nested in a cluster variable cost nothing by default."""
         if not self.effects or self.ssc.k_fixef == "none":
@@ -86,7 +100,7 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
         warn(f"{n} observations and {k} parameters leave nothing to estimate a variance from.")
         shape = (*estimate.coef.shape, estimate.coef.shape[-1])
         return Variance(estimate.coef.new_full(shape, math.nan), 1)
-    adjustment = (n - 1) / max(n - k, 1) if ssc.k_adj else 1.0
+    adjustment = scheme.adjustment(slopes)
 
     if scheme.kind in ("iid", "glm"):
         return Variance(adjustment * _model_based(estimate, scheme), n - k)
@@ -106,13 +120,11 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
         return Variance(factor * scheme.dependence.sandwich(estimate), units - 1)
 
     fewest = min(way.size for way in scheme.clusters)
-    terms = []
-    for sign, cells in Clustered(scheme.clusters).terms():
-        if scheme.kind == "CRV3":
-            terms.append(sign * _jackknife(model, estimate, cells))
-        else:
-            factor = _cluster_factor(fewest if ssc.G_df == "min" else cells.size, ssc)
-            terms.append(sign * adjustment * factor * cluster_sandwich(estimate, cells))
+    if scheme.kind == "CRV3":
+        ways = Clustered(scheme.clusters).terms()
+        terms = [sign * _jackknife(model, estimate, cells) for sign, cells in ways]
+    else:
+        terms = [f * cluster_sandwich(estimate, cells) for f, cells in scheme.cluster_terms(slopes)]
     return Variance(terms[0] if len(terms) == 1 else _repaired_sum(terms), fewest - 1)
 
 

@@ -9,8 +9,10 @@ from torchest.engine.absorb import dense
 from torchest.engine.absorb.iterative import IterativeSystem
 from torchest.engine.effects import Effects
 from torchest.engine.linalg import matvec, reciprocal, root, rounding_noise, solve_positive
-from torchest.errors import InputError
+from torchest.engine.status import Status
+from torchest.errors import ConvergenceError, InputError
 from torchest_kernels import batch_shape, empty, within
+from torchest_kernels.within import WithinSums
 
 _NEWTON_REDUCTION = 1e-5
 _MAX_LEVERAGE_LEVELS = 5_000
@@ -53,11 +55,8 @@ class Absorber:
         converged = columns.new_ones(batch, dtype=torch.bool)
         first, table, error = None, None, 0.0
         if self._system is not None:
-            first = within(layout, columns, weights, last=last, by_level=True)
-            floor = rounding_noise((first.squares + first.between).sqrt(), self._dtype)
-            floor = floor + self._system.tolerance * first.squares.sqrt()
-            rest, solved = self._system.solve(first.by_level, floor.square())
-            table, converged = -rest, converged & solved
+            first, table, solved = self._solve_rest(columns, last)
+            converged = converged & solved
             error = 100 * self._system.tolerance
 
         out = None
@@ -76,6 +75,27 @@ class Absorber:
             noise=noise + error * first.squares.sqrt(),
             converged=converged,
         )
+
+    def residual_columns(self, columns: Tensor) -> Tensor:
+        """Only the residuals, written over `columns`: for when there are too many to cross."""
+        table = None
+        if self._system is not None:
+            _, table, solved = self._solve_rest(columns, None)
+            if not bool(solved.all()):
+                raise ConvergenceError(f"Projection failed: {Status.NOT_ABSORBED.explanation}.")
+        within(self._effects.layout, columns, self._weights, table=table, out=columns)
+        return columns
+
+    def _solve_rest(
+        self, columns: Tensor, last: Tensor | None
+    ) -> tuple[WithinSums, Tensor, Tensor]:
+        """The sums within units, minus the other effects of each column, and success by member."""
+        assert self._system is not None
+        sums = within(self._effects.layout, columns, self._weights, last=last, by_level=True)
+        floor = rounding_noise((sums.squares + sums.between).sqrt(), self._dtype)
+        floor = floor + self._system.tolerance * sums.squares.sqrt()
+        rest, solved = self._system.solve(sums.by_level, floor.square())
+        return sums, -rest, solved
 
     def newton_step(
         self,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchest.engine.effects import Effects
-from torchest.engine.linalg import identity, reciprocal
+from torchest.engine.linalg import identity, reciprocal, whitening_rows
 from torchest_kernels import within
 
 # The system is singular by construction. A ridge makes it factorise; refinement removes the bias.
@@ -47,9 +47,7 @@ class DenseSystem:
 
     def inverse_root(self) -> Tensor:
         """Rows `[..., L, L]` whose centred dummy combinations are orthonormal, or zero."""
-        values, vectors = torch.linalg.eigh(self._matrix)
-        scale = torch.where(values > _RIDGE[torch.float64], reciprocal(values).sqrt(), 0)
-        return (self._scale * vectors * scale[..., None, :]).mT
+        return whitening_rows(self._matrix) * self._scale.mT
 
     def _back_substitute(self, rhs: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._factor, rhs, upper=False)

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from torchest.engine.absorb import Absorber
+from torchest.engine.groups import Groups
 from torchest.engine.index import IndexEstimate, IndexModel
 from torchest.engine.linalg import orthonormalize, reciprocal
-from torchest.engine.model import Estimate
+from torchest.engine.model import Estimate, Resampler
 from torchest.engine.newton import Solution
 from torchest.engine.pruning import constant_at_bound
 from torchest.engine.separation import certify
 from torchest.engine.status import Status
 from torchest.errors import InputError, check_choice
-from torchest.models.glm.families import Family, Gaussian
+from torchest.models.glm.families import Family, Gaussian, Poisson
 from torchest.models.glm.objective import Objective, weighted_rows
+from torchest.models.glm.poisson_draws import PoissonResampler
 from torchest.models.linear.least_squares import normal_loglik
 from torchest_kernels import linear_index, row_blocks
 
@@ -132,6 +134,12 @@ class GLM(IndexModel):
             weight, at = weighted_rows(objective.weights, index, slice(None))
             residual = score * reciprocal(weight * self.family.information(at))
         return (score * residual).sum(-1, dtype=torch.float64)
+
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
+        assert isinstance(estimate, IndexEstimate)
+        if isinstance(self.family, Poisson) and PoissonResampler.suits(estimate, clusters):
+            return PoissonResampler(self, estimate, clusters)
+        return super().resampler(estimate, clusters)
 
     def mean(self, index: Tensor) -> Tensor:
         return self.family.mean(index)

@@ -65,16 +65,14 @@ class GramResampler(Resampler):
 
     def refit(self, weights: Tensor) -> Draws:
         grams = (weights.double() @ self._grams.flatten(0, 1).T).unflatten(-1, self._total.shape)
-        draws, accurate = self._solve(grams)
-        return self._mend(draws, accurate, weights)
+        return self.mend(*self._solve(grams), weights.__getitem__)
 
     def omit(self, left_out: Tensor) -> Draws:
-        draws, accurate = self._solve(self._total - self._grams[..., left_out].movedim(-1, 0))
-        if bool(accurate.all()):
-            return draws
-        return super().omit(left_out)
+        grams = self._total - self._grams[..., left_out].movedim(-1, 0)
+        return self.mend(*self._solve(grams), lambda at: self.weights_without(left_out[at]))
 
     def _solve(self, grams: Tensor) -> tuple[Draws, Tensor]:
+        """The draws, and which are too ill conditioned to trust."""
         d = self._dummies
         cross = grams[..., d:, d:]
         if d:
@@ -87,13 +85,6 @@ class GramResampler(Resampler):
         accurate &= ((diagonal(cross) > 1e-6 * full) | ~self._used).all(-1) & self._used[-1]
         triangle = torch.where(accurate[..., None, None], triangle, identity(len(used), cross))
         solution = self._equation.solve(triangle * used, rounding_noise(full.sqrt()))
-        return Draws(solution.coef, solution.status), accurate
-
-    def _mend(self, draws: Draws, accurate: Tensor, weights: Tensor) -> Draws:
-        """Refit from the rows those draws whose cross-products are ill conditioned."""
-        doubtful = (~accurate | (draws.status != Status.CONVERGED)).nonzero().squeeze(-1)
-        from_rows = Resampler(self.model, self.estimate, self.clusters)
-        for chunk in doubtful.split(from_rows.chunk_size) if len(doubtful) else ():
-            exact = from_rows.refit(weights[chunk])
-            draws.coef[chunk], draws.status[chunk] = exact.coef, exact.status
-        return draws
+        return Draws(solution.coef, solution.status), ~accurate | (
+            solution.status != Status.CONVERGED
+        )

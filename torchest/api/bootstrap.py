@@ -1,0 +1,130 @@
+"""`Fit.bootstrap`: from a user's arguments to a sampler and its draws."""
+
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+from torchest.api.bootstrap_result import Bootstrap, Source
+from torchest.api.fitted import Fitted
+from torchest.engine.index import IndexEstimate
+from torchest.engine.newton import k_steps
+from torchest.engine.random import Stream
+from torchest.errors import InputError, check_choice, warn
+from torchest.frames.resampling import cluster_ids, make_plan, row_rank
+from torchest.frames.vcov import VcovChoice
+from torchest.inference.bootstrap.checkpoint import load
+from torchest.inference.bootstrap.outcomes import Parametric, Residual
+from torchest.inference.bootstrap.plan import Plan
+from torchest.inference.bootstrap.run import run
+from torchest.inference.bootstrap.samplers import Multiplier, Reweighting, Sampler
+from torchest.inference.variance import Scheme
+from torchest.models.glm.glm import GLM
+from torchest.models.linear.least_squares import LeastSquares
+
+METHODS = ("pairs", "bayesian", "score", "residual", "parametric")
+
+
+def bootstrap(
+    fitted: Fitted,
+    choice: VcovChoice,
+    scheme: Scheme,
+    reps: int,
+    *,
+    method: str,
+    cluster: str | None,
+    strata: str | None,
+    seed: int | None,
+    weights: object,
+    steps: int | None,
+    chunk_size: int | None,
+    checkpoint: str | PathLike[str] | None,
+    progress: bool,
+) -> Bootstrap:
+    check_choice("method", method, METHODS)
+    for name, value in {"reps": reps, "steps": steps, "chunk_size": chunk_size}.items():
+        if name == "reps" or value is not None:
+            check_count(name, value)
+    if not bool(fitted.estimate.identified.any()):
+        raise InputError("This fit has no coefficients to bootstrap.")
+    _check_combination(method, cluster, strata, weights)
+    path = None if checkpoint is None else Path(checkpoint)
+    saved = None if path is None else load(path)
+    if (
+        seed is None
+        and saved is not None
+        and isinstance(earlier := saved.description.get("seed"), int)
+    ):
+        seed = earlier
+
+    sample = fitted.sample
+    ids = () if method == "parametric" else cluster_ids(sample, choice, cluster)
+    plan = make_plan(sample, ids, strata, Stream.seeded(seed, sample.device), weights)
+    if plan.given is not None:
+        reps = len(plan.given)
+        if method != "score" and not bool((plan.given >= 0).all() & (plan.given.sum(1) > 0).all()):
+            raise InputError("weights= must be nonnegative, with a positive one in every row.")
+    sampler = _sampler(fitted, plan, method)
+    description: dict[str, object] = {
+        "model": fitted.title,
+        "coefficients": list(fitted.names),
+        "steps": steps,
+    }
+    with k_steps(steps):
+        draws = run(
+            sampler,
+            int(reps),
+            chunk_size or sampler.chunk_size,
+            progress=progress,
+            path=path,
+            saved=saved,
+            description=description,
+        )
+    label = f"{method} bootstrap" + (f" by {'^'.join(ids[0])}" if ids else "")
+    if isinstance(sampler, Residual) and not sampler.exchanges:
+        label += ", with random signs because the clusters are unequal"
+    result = Bootstrap(Source(fitted, scheme, sampler, draws, label, steps, progress))
+    if failed := result.failed:
+        counts = ", ".join(f"{count} {reason}" for reason, count in failed.items())
+        warn(
+            f"{sum(failed.values())} of {reps} draws failed ({counts}). They are NaN in `draws`, "
+            "and the errors and intervals use the rest."
+        )
+    return result
+
+
+def check_count(name: str, value: object) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise InputError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def _check_combination(
+    method: str, cluster: str | None, strata: str | None, weights: object
+) -> None:
+    if weights is not None and method in ("residual", "parametric"):
+        raise InputError(f"method={method!r} draws outcomes, so it takes no weights=.")
+    if weights is not None and strata is not None:
+        raise InputError("weights= replaces the random weights, so strata= would have no effect.")
+    if method == "parametric" and (cluster is not None or strata is not None):
+        raise InputError(
+            "method='parametric' draws independent rows: it takes no cluster or strata."
+        )
+
+
+def _sampler(fitted: Fitted, plan: Plan, method: str) -> Sampler:
+    model, estimate, sample = fitted.model, fitted.estimate, fitted.sample
+    if method not in ("residual", "parametric"):
+        return (Multiplier if method == "score" else Reweighting)(model, estimate, plan, method)
+    if not isinstance(model, LeastSquares | GLM) or not isinstance(estimate, IndexEstimate):
+        raise InputError(
+            f"method={method!r} needs a model that can generate its outcome, which {fitted.title} "
+            "does not. Use 'pairs', 'bayesian' or 'score'."
+        )
+    if sample.is_frequency:
+        raise InputError(
+            f"method={method!r} needs one outcome for each row, and frequency weights merge rows. "
+            "Repeat the rows instead, or use method='pairs'."
+        )
+    counting = Scheme("CRV1", len(sample), clusters=(plan.clusters,), effects=model.effects.factors)
+    residual_df = max(len(sample) - counting.count_parameters(int(estimate.identified.sum())), 1)
+    build = Residual if method == "residual" else Parametric
+    return build(model, estimate, plan, method, row_rank(sample), len(sample) / residual_df)

@@ -1,0 +1,38 @@
+"""What an estimator hands to `Fit`, and what results of several kinds share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+from torchest.engine.model import Estimate, Model
+from torchest.errors import InputError
+from torchest.frames.index_rows import RowResults
+from torchest.frames.sample import Sample
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    """`names` covers every coefficient, dropped or not."""
+
+    title: str
+    formula: str
+    names: Sequence[str]
+    model: Model
+    estimate: Estimate
+    sample: Sample
+    rows: RowResults
+    dropped_columns: tuple[str, ...] = ()
+    uses_t: bool = False
+    facts: Mapping[str, str] = field(default_factory=dict)
+    statistics: Callable[[], Mapping[str, float]] = dict
+
+    @property
+    def kept_names(self) -> list[str]:
+        return [name for name, kept in zip(self.names, self.estimate.identified.tolist()) if kept]
+
+
+def interval_columns(alpha: float) -> tuple[str, str]:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
+    digits = 1 if round(50 * alpha, 1) == round(50 * alpha, 8) else 4
+    return f"{50 * alpha:.{digits}f}%", f"{100 - 50 * alpha:.{digits}f}%"

@@ -1,0 +1,93 @@
+"""Running many draws in chunks, with a progress bar and a checkpoint."""
+
+import hashlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchest.engine.model import Draws
+from torchest.engine.random import Stream
+from torchest.inference.bootstrap import checkpoint
+from torchest.inference.bootstrap.samplers import Sampler
+
+PROGRESS_DELAY = 2.0
+SECONDS_BETWEEN_SAVES = 2.0
+
+
+def chunks(start: int, stop: int, size: int, *, progress: bool = True) -> Iterator[range]:
+    """Ranges of draw numbers. A bar appears if going through them takes a while."""
+    if not progress or stop - start <= size:
+        yield from (range(at, min(at + size, stop)) for at in range(start, stop, size))
+        return
+    with tqdm(total=stop, initial=start, unit="draw", delay=PROGRESS_DELAY, leave=False) as bar:
+        for numbers in chunks(start, stop, size, progress=False):
+            yield numbers
+            bar.update(len(numbers))
+
+
+def run(
+    sampler: Sampler,
+    reps: int,
+    chunk_size: int,
+    *,
+    progress: bool,
+    path: Path | None,
+    saved: checkpoint.Saved | None,
+    description: dict[str, object],
+) -> Draws:
+    """The first `reps` draws, on the CPU. `saved` is what `path` held."""
+    coef = torch.empty((reps, len(sampler.estimate.coef)), dtype=torch.float64, device="cpu")
+    status = torch.empty(reps, dtype=torch.int64, device="cpu")
+    done, last_save = 0, -SECONDS_BETWEEN_SAVES
+    if path is not None:
+        description, signature = description | _describe(sampler), _signature(sampler)
+        if saved is not None:
+            saved.check(path, description, signature)
+            done = min(reps, len(saved.draws.status))
+            coef[:done], status[:done] = saved.draws.coef[:done], saved.draws.status[:done]
+
+    def save() -> None:
+        if path is not None and (saved is None or done > len(saved.draws.status)):
+            draws = Draws(coef[:done], status[:done])
+            checkpoint.save(path, checkpoint.Saved(description, signature, draws))
+
+    try:
+        for numbers in chunks(done, reps, chunk_size, progress=progress):
+            draws = sampler.draws(numbers)
+            coef[done : numbers.stop], status[done : numbers.stop] = draws.coef, draws.status
+            done = numbers.stop
+            if time.monotonic() - last_save >= SECONDS_BETWEEN_SAVES:
+                save()
+                last_save = time.monotonic()
+    finally:
+        if done:
+            save()
+    return Draws(coef, status)
+
+
+def _describe(sampler: Sampler) -> dict[str, object]:
+    plan = sampler.plan
+    return {
+        "method": sampler.method,
+        "seed": None if plan.given is not None else plan.stream.seed,
+        "clusters": plan.clusters.size,
+        "strata": None if plan.strata is None else _digest(plan.strata.codes),
+        "weights": None if plan.given is None else _digest(plan.given),
+    }
+
+
+def _signature(sampler: Sampler) -> np.ndarray:
+    """Standard errors, coefficients and two random sums of the clusters' influence."""
+    influence = sampler.influence
+    probes = Stream(0, influence.device).uniform(range(2), influence.shape[-1])
+    rows = [sampler.variance.diagonal().sqrt(), sampler.estimate.coef, *(probes @ influence.T)]
+    return torch.stack(rows).cpu().numpy()
+
+
+def _digest(values: Tensor) -> str:
+    return hashlib.sha256(values.cpu().contiguous().numpy().data).hexdigest()
