@@ -13,7 +13,10 @@ from torchest.errors import InputError
 
 @dataclass(frozen=True)
 class Test:
-    """A chi-square statistic with `df` degrees of freedom, or F if `df_denominator` is set."""
+    """A chi-square statistic with `df` degrees of freedom, or F if `df_denominator` is set.
+
+    If `reps` is set, `pvalue` comes from that many bootstrap draws.
+    """
 
     __test__ = False  # Not a test class, whatever pytest makes of the name.
 
@@ -22,10 +25,12 @@ class Test:
     df: int
     pvalue: float
     df_denominator: int | None = None
+    reps: int | None = None
 
     def __repr__(self) -> str:
         law = f"F({self.df}, {self.df_denominator})" if self.df_denominator else f"chi2({self.df})"
-        return f"{self.name}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}"
+        source = f" ({self.reps:,} bootstrap draws)" if self.reps else ""
+        return f"{self.name}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}{source}"
 
 
 def chi_square_test(name: str, statistic: float, df: int) -> Test:

@@ -1,0 +1,135 @@
+"""The first half of every robust test: purge an indicator, and multiply it by the residual.
+
+Once purged of the gradient, the products sum to the same thing (to first order) at the estimate
+as at the truth. So their own cross-product is their variance, whatever the errors' distribution.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchest.engine.absorb import Absorber
+from torchest.engine.effects import Effects
+from torchest.engine.groups import Groups
+from torchest.engine.index import IndexEstimate, IndexModel
+from torchest.engine.linalg import orthonormalize, reciprocal
+from torchest.engine.status import Status
+from torchest.errors import ConvergenceError, InputError
+from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+
+# Residuals and scores are only as exact as the solvers that made them.
+_SOLVER_ERROR = {torch.float64: 1e-8, torch.float32: 1e-4}
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Weighted `values [q, n]` with mean zero under the null, one column for each observation.
+
+    `noise [q]` bounds the norm of each row's error: a combination within it is not a restriction.
+    """
+
+    values: Tensor
+    noise: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, dtype: torch.dtype | None = None) -> "Products":
+        """Products that need no purging, from a fit in `dtype`."""
+        return cls(values, _SOLVER_ERROR[dtype or values.dtype] * _norms(values))
+
+    def summed(self, groups: Groups) -> "Products":
+        """Add up the rows of each observation: a unit's periods, or a system's equations."""
+        return Products(groups.sum(self.values), self.noise)
+
+
+def purge(
+    indicators: Tensor,
+    gradient: Tensor,
+    weights: Tensor | None = None,
+    effects: Effects | None = None,
+) -> Tensor:
+    """A basis `[rank, n]` of the residuals of `indicators [q, n]` on `gradient [p, n]` and effects.
+
+    The regression is weighted by `weights [n]`, under which the basis is orthonormal. Indicators
+    that it reduces to rounding error are left out, whatever their units.
+    """
+    columns = torch.cat([gradient, indicators.to(gradient.dtype)])
+    if not bool(columns.sum(-1).isfinite().all()):
+        raise InputError("An indicator or the gradient is infinite or undefined in some rows.")
+    effects = Effects.none(columns.shape[-1], columns.device) if effects is None else effects
+    within = Absorber(effects, weights, columns.dtype).residualize(columns, overwrite=True)
+    if not bool(within.converged):
+        raise ConvergenceError(f"Purging failed: {Status.NOT_ABSORBED.explanation}.")
+    basis, p = orthonormalize(within.triangle, within.noise), len(gradient)
+    return basis.inverse[:, p:][:, basis.kept[p:]].mT.to(columns.dtype) @ within.columns
+
+
+def purged_products(
+    residual: Tensor,
+    indicators: Tensor,
+    gradient: Tensor,
+    weights: Tensor | None = None,
+    effects: Effects | None = None,
+) -> Products:
+    """`weights * residual [n]` times the purged indicators (Wooldridge 1991, theorem 3.1).
+
+    `weights` are the sample weights over the nominal variance. For a multivariate outcome, stack
+    the whitened equations as rows and call `summed` on the result.
+    """
+    purged = purge(indicators, gradient, weights, effects)
+    score = residual if weights is None else residual * weights
+    mass = len(score) if weights is None else weights.sum(dtype=torch.float64)
+    typical = _norms(score) / mass**0.5
+    noise = _SOLVER_ERROR[purged.dtype] * typical.expand(len(purged))
+    return Products(purged.mul_(score), noise)
+
+
+def corrected_products(
+    moments: Tensor, influence: Tensor, slope: Tensor, dtype: torch.dtype | None = None
+) -> Products:
+    """`moments [q, n]` less `slope [q, p] @ influence [p, n]`, for any estimator.
+
+    `slope` is minus the derivative of the moments' total. With `influence` from `influence_of` or
+    `Estimate.influence`, this is (4.3) of Wooldridge (1990). `dtype` is that of the fit.
+    """
+    size = _norms(moments) + slope.abs() @ _norms(influence)
+    values = torch.addmm(moments.double(), slope, influence.double(), alpha=-1)
+    return Products(values, _SOLVER_ERROR[dtype or moments.dtype] * size)
+
+
+def influence_of(scores: Tensor, slope: Tensor) -> Tensor:
+    """`A^-1 scores [p, n]`, where `slope` A is minus the derivative of the scores' total.
+
+    A has a row for each score and a column for each parameter, and need not be symmetric.
+    """
+    by_row = reciprocal(_norms(scores))[:, None]
+    by_column = reciprocal((by_row * slope).abs().amax(0))
+    inverse, info = torch.linalg.inv_ex(by_row * slope * by_column)
+    if int(info):
+        raise InputError("The test is not defined: the scores' derivative is singular.")
+    return (by_column[:, None] * inverse * by_row.mT) @ scores.double()
+
+
+def index_gradient(estimate: IndexEstimate) -> Tensor:
+    """The regressors (for 2SLS, their fitted values) net of effects, orthonormal, `[rank, n]`."""
+    whitener = estimate.whitener[:, estimate.whitener.any(0)]
+    return whitener.mT.to(estimate.score_columns.dtype) @ estimate.score_columns
+
+
+def index_products(model: IndexModel, estimate: IndexEstimate, indicators: Tensor) -> Products:
+    """The products that test whether `indicators [q, n]` belong in a fitted linear index."""
+    assert estimate.score_factor is not None
+    weights, score = estimate.curvature, estimate.score_factor
+    gradient = index_gradient(estimate)
+    if isinstance(model, LeastSquares) and model.equation.n_endogenous:
+        assert isinstance(estimate, LinearEstimate)
+        purged = purge(indicators, gradient, weights, model.effects)
+        x = model.equation.regressors_of(estimate.within.columns.mT)
+        slope = (purged if weights is None else purged * weights).double() @ x.double()
+        return corrected_products(purged * score, estimate.influence(), slope)
+    residual = score if weights is None else score * reciprocal(weights)
+    return purged_products(residual, indicators, gradient, weights, model.effects)
+
+
+def _norms(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=-1, dtype=torch.float64)
