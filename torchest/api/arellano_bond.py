@@ -1,1 +1,135 @@
-__all__: list[str] = []
+"""Linear dynamic panel models for data frames."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import torch
+from torch.nn.functional import pad
+
+from torchest.api.dynamic_data import STEP_NAMES, DynamicData, check_lags, check_names
+from torchest.api.fit import Fit
+from torchest.errors import InputError, check_choice
+from torchest.frames.formula import parse_formula
+from torchest.frames.grid import variables_in
+from torchest.frames.panel import PanelSpec
+from torchest.frames.selection import Selection
+from torchest.frames.terms import INTERCEPT, Column, Terms
+from torchest.frames.vcov import VcovSpec
+from torchest.inference.variance import SmallSample
+from torchest.models.dynamic.instruments import InstrumentBuilder, Instruments, Lags
+from torchest.models.dynamic.linear import TRANSFORMS, ArellanoBond, Equations, LinearPanel
+
+__all__ = ["arellano_bond"]
+
+
+def arellano_bond(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    panel: PanelSpec | None = None,
+    gmm: Mapping[str, Lags] | None = None,
+    iv: Sequence[str] | None = None,
+    time_effects: bool = False,
+    system: bool = False,
+    transform: str = "difference",
+    collapse: bool = False,
+    steps: int | str = 2,
+    windmeijer: bool = True,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Difference or system GMM for y = x'b + effect + u, where x may hold lags of y.
+
+    Assumes that u is serially uncorrelated. The `transform`, "difference" or "orthogonal" (forward
+    deviations), removes the effect. Each `gmm` variable gives an instrument for every period and
+    every lag from its first to its last; by default, the outcome from its second lag. Each `iv`
+    term gives one, transformed as the equation is; by default, every regressor that is built from
+    neither the outcome nor a `gmm` variable. A `system` adds the equation in levels, with changes
+    in the `gmm` variables as instruments, and so assumes those unrelated to the effect.
+
+    >>> te.arellano_bond("n ~ l(n, 1) + w", df, panel=("id", "year"), gmm={"n": (2, 4)})
+    """
+    check_choice("transform", transform, TRANSFORMS)
+    check_choice("system", system, (True, False))
+    check_choice("collapse", collapse, (True, False))
+    parsed = parse_formula(formula)
+    lags = check_lags("gmm", {parsed.outcome: (2, None)} if gmm is None else gmm)
+    selection = Selection(
+        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
+    )
+    design = DynamicData(
+        "arellano_bond", parsed, selection, vcov=vcov, ssc=ssc, time_effects=time_effects
+    )
+    y = selection.numbers(parsed.outcome)
+    regressors = selection.terms(parsed.regressors, None if system else True)
+    listed = None if iv is None else selection.terms(" + ".join(check_names("iv", iv)) or "1", True)
+    design.lay_out(regressors, "levels" if system else transform)
+    if y.name in design.names:
+        raise InputError(f"{y.name!r} is on both sides of the formula. Lag it: l({y.name}, 1).")
+
+    grid, sample = design.grid, design.grid.sample
+    equations = Equations(grid.cells, transform, system)
+    design.drop_collinear(equations.of(design.x))
+    levels = torch.cat([grid.complete([y]), -design.x])
+    z = _instruments(design, equations, lags, _iv_columns(design, lags, listed), collapse)
+    model = ArellanoBond(
+        LinearPanel(z, equations, levels.to(sample.dtype), equations.of(levels).to(sample.dtype)),
+        levels.new_zeros(len(design.x)),
+        steps=steps,
+        dependence=design.dependence(),
+        windmeijer=windmeijer,
+        dtype=sample.dtype,
+        weights=sample.observation_weights,
+    )
+    estimate = design.estimate(model, design.names)
+    title = f"{'System' if system else 'Difference'} GMM, {STEP_NAMES[steps]}"
+    how = "first differences" if transform == "difference" else "forward orthogonal deviations"
+    return design.report(title, model, estimate, design.names, {"Transformation": how})
+
+
+def _iv_columns(
+    design: DynamicData, lags: Mapping[str, Lags], listed: Terms | None
+) -> list[Column]:
+    if listed is not None:
+        return listed.columns(listed.learn(design.grid.used_rows))
+    table = design.selection.table
+    suspect = set().union(*(variables_in(name, table) for name in (design.formula.outcome, *lags)))
+    return [
+        column
+        for column in design.columns
+        if column.name not in (INTERCEPT, *design.dummies)
+        and not variables_in(column.name, table) & suspect
+    ]
+
+
+def _instruments(
+    design: DynamicData,
+    equations: Equations,
+    lags: Mapping[str, Lags],
+    iv: Sequence[Column],
+    collapse: bool,
+) -> Instruments:
+    """The single columns come first, so that they are the last to go if there are too many."""
+    grid, periods = design.grid, design.grid.periods
+    builder = InstrumentBuilder(equations.valid, collapse)
+    for name, values in zip(design.names, design.x):
+        if name in (INTERCEPT, *design.dummies):
+            if equations.system:
+                builder.add_column(values, periods - 1)
+            else:
+                builder.add_column(equations.of(values))
+    for values in grid.complete(iv):
+        builder.add_column(equations.of(values))
+    for name, (first, last) in lags.items():
+        values = grid.available(Column(name, (design.selection.evaluator.numbers(name),)))
+        builder.add_lags(values.nan_to_num(0), (first, last), range(1, periods))
+        if equations.system:
+            # Earlier changes add nothing to the moments of the transformed equations.
+            lag = max((first or 0) - 1, 0)
+            changes = pad(values.diff(dim=0).nan_to_num(0), (0, 0, 1, 0))
+            builder.add_lags(changes, (lag, lag), range(periods), periods - 1)
+    return builder.build(grid.sample.dtype)

@@ -97,7 +97,7 @@ class Sample:
             with np.errstate(all="ignore"):
                 column.fill(values, self.rows)
             if not all_finite(values):
-                self._refuse_infinite(column.name, values)
+                self.refuse_infinite(column.name, self.positions[~np.isfinite(values)])
         return out.to(self.device)
 
     def groups(self, ids: Ids) -> Groups:
@@ -129,8 +129,8 @@ class Sample:
         used[self.rows] = True
         return pd.Series(spread[used], self.table.index[used], name=name)
 
-    def _refuse_infinite(self, name: str, values: np.ndarray) -> None:
-        bad = self.positions[~np.isfinite(values)]
+    def refuse_infinite(self, name: str, bad: np.ndarray) -> None:
+        """For a column whose sum is not finite, because of the table's rows `bad` if any."""
         if not len(bad):
             raise InputError(f"{name!r} has values too large to add up. Rescale it.")
         raise InputError(

@@ -12,6 +12,7 @@ from torchest.models.linear.equation import Equation
 from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
 
 _NAMES = {"hansen": "Hansen's J test", "sargan": "Sargan's test"}
+_ALL_NAMES = _NAMES | {"first_step": "Hansen's criterion at the first step, as a test"}
 
 
 def overid_test(model: Model, estimate: Estimate, scheme: Scheme, kind: str | None) -> Test:
@@ -28,7 +29,7 @@ def overid_test(model: Model, estimate: Estimate, scheme: Scheme, kind: str | No
         )
     kind = kind or next(iter(statistics))
     check_choice("kind", kind, statistics)
-    name = f"{_NAMES.get(kind, kind)} of overidentifying restrictions"
+    name = f"{_ALL_NAMES.get(kind, kind)} of overidentifying restrictions"
     return chi_square_test(name, float(statistics[kind]), df)
 
 

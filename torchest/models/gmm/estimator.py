@@ -34,6 +34,7 @@ class GMMEstimate(Estimate):
     optimal: Weighting
     first_coef: Tensor
     moment_bread: Tensor
+    first_weighting: Weighting | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ class GMM(Model):
     Later steps weigh by the inverse covariance of g under `dependence`. The two-step influence
     uses the first step's moments, so its sandwich under the same dependence is (G'WG)^-1, and with
     `windmeijer` also allows for the estimated W. `multiplicity` counts a resample's copies of each
-    observation, which enter that covariance as independent observations would.
+    observation, which enter that covariance as independent observations would. If `update_only`,
+    the second step is a single Gauss-Newton step from the first, which is as efficient.
     """
 
     moments: Moments
@@ -53,6 +55,7 @@ class GMM(Model):
     windmeijer: bool = False
     dtype: torch.dtype = torch.float64
     multiplicity: Tensor | None = field(default=None, kw_only=True)
+    update_only: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_choice("steps", self.steps, STEPS)
@@ -60,10 +63,12 @@ class GMM(Model):
 
     def reweighted(self, multiplier: Tensor) -> Self:
         earlier = self.multiplicity
-        return replace(self, multiplicity=multiplier if earlier is None else earlier * multiplier)
+        model = replace(self, multiplicity=multiplier if earlier is None else earlier * multiplier)
+        return replace(model, moments=self.moments.adapted(model._total_weights))
 
     def recentred(self, estimate: Estimate) -> Self:
-        total, _ = self.moments.totals(estimate.coef, self._total_weights)
+        first = estimate.first_coef if isinstance(estimate, GMMEstimate) else estimate.coef
+        total, _ = self.moments.revised(first).totals(estimate.coef, self._total_weights)
         return replace(self, moments=Recentred(self.moments, total / self._mass(total)))
 
     def fit(self, start: Estimate | None = None) -> GMMEstimate:
@@ -72,14 +77,30 @@ class GMM(Model):
         theta = self.start if near is None else near.first_coef
         batch = batch_shape(theta.shape[:-1], None if weights is None else weights.shape[:-1])
         first, weighting, covariance = self._first_step(theta.expand(*batch, -1))
-        optimal = Weighting.inverse_of(covariance, weighting.kept)
+        revised = self.moments.revised(first.theta)
+        if revised is not self.moments:
+            model = replace(self, moments=revised)
+            return model._finish(first, weighting, model.optimal_weighting(first.theta), near)
+        return self._finish(
+            first, weighting, Weighting.inverse_of(covariance, weighting.kept), near
+        )
+
+    def _finish(
+        self, first: Solution, weighting: Weighting, optimal: Weighting, near: GMMEstimate | None
+    ) -> GMMEstimate:
         if self.steps == 1:
             return self._estimate(first, first, weighting, weighting, optimal)
+        if self.update_only:
+            totals = self.moments.totals(first.theta, self._total_weights)
+            step = Expansion.of(optimal, *totals).local().step
+            status = first.status.where(step.isfinite().all(-1), Status.SINGULAR)
+            last = self._after(first, Solution(first.theta + step, status, step, 1))
+            return self._estimate(first, last, weighting, optimal, optimal)
 
         theta = first.theta if near is None else near.coef + (first.theta - near.first_coef)
         last = self._after(first, self._minimize(optimal, theta))
         if self.steps == "iterated":
-            last, optimal = self._iterate(last, weighting.kept)
+            last, optimal = self._iterate(last, weighting.kept | optimal.kept)
         elif self.steps == "cue":
             last = self._after(last, self._update_continuously(last.theta, optimal.kept))
             optimal = self.optimal_weighting(last.theta, optimal.kept)
@@ -225,6 +246,7 @@ class GMM(Model):
             optimal=optimal,
             first_coef=first.theta,
             moment_bread=expansion.bread,
+            first_weighting=first_weighting,
         )
 
     @staticmethod

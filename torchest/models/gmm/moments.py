@@ -1,7 +1,8 @@
 """What a model must state for GMM."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -34,6 +35,14 @@ class Moments(ABC):
     @abstractmethod
     def slopes(self, theta: Tensor, loadings: Tensor) -> Tensor:
         """The gradient `[..., p, n]` of each observation's psi times `loadings [..., m]`."""
+
+    def adapted(self, weights: Tensor | None) -> Self:
+        """The moments with what they learn from the sample, such as a centre, under `weights`."""
+        return self
+
+    def revised(self, theta: Tensor) -> Self:
+        """The moments for later steps, if their instruments depend on the first step's `theta`."""
+        return self
 
     def curvature(self, theta: Tensor, weights: Tensor | None, loadings: Tensor) -> Tensor | None:
         """The Hessian `[..., p, p]` of the totals times `loadings`. Optional: it saves steps."""
@@ -90,6 +99,13 @@ class Recentred(Moments):
 
     def slopes(self, theta: Tensor, loadings: Tensor) -> Tensor:
         return self.base.slopes(theta, loadings)
+
+    def adapted(self, weights: Tensor | None) -> Self:
+        return replace(self, base=self.base.adapted(weights))
+
+    def revised(self, theta: Tensor) -> Self:
+        base = self.base.revised(theta)
+        return self if base is self.base else replace(self, base=base)
 
     def curvature(self, theta: Tensor, weights: Tensor | None, loadings: Tensor) -> Tensor | None:
         return self.base.curvature(theta, weights, loadings)

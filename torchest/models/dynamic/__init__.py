@@ -1,0 +1,1 @@
+"""Panels without strict exogeneity. Tensors are grids, `[..., periods, units]`."""
