@@ -17,7 +17,7 @@ from torchest.models.dynamic.instruments import InstrumentBuilder, Instruments, 
 
 @dataclass(frozen=True)
 class Timing:
-    """What the user assumes. An entry is a regressor's name, or a variable that it is built from."""
+    """What the user assumes. An entry is a regressor's name, or a variable within it."""
 
     outcomes: Sequence[str]
     exogenous: Sequence[str]

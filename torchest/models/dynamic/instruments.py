@@ -42,14 +42,22 @@ class Instruments:
 
     def totals(self, values: Tensor, rows: slice) -> Tensor:
         """Z'v summed over units, `[..., c, m]`, for `values [..., c, equations, rows]`."""
+        return self.gather(self.cross(values, rows))
+
+    def cross(self, values: Tensor, rows: slice) -> Tensor:
+        """The products `[..., c, e, sources]` of `values [..., c, e, rows]` with the pool."""
         cross = values.flatten(-3, -2).double() @ self.pool[..., rows].double().mT
-        cells = cross.unflatten(-2, values.shape[-3:-1])[..., self.equation, self.source]
-        return self.by_moment(cells)
+        return cross.unflatten(-2, values.shape[-3:-1])
+
+    def gather(self, cross: Tensor) -> Tensor:
+        """`[..., equations, sources]` to `[..., m]`."""
+        return self.by_moment(cross[..., self.equation, self.source])
 
     def times(self, values: Tensor, rows: slice) -> Tensor:
         """Each unit's Z'v, `[..., m, rows]`, for `values [..., equations, rows]`."""
-        entries = self.pool[..., self.source, rows] * values.index_select(-2, self.equation)
-        return self.by_moment(entries.mT).mT
+        z, entries = self.pool[..., rows], values.index_select(-2, self.equation)
+        z = z.index_select(-2, self.source)
+        return self.by_moment((entries.mul_(z) if z.ndim == 2 else entries * z).mT).mT
 
     def combine(self, matrix: Tensor, rows: slice) -> Tensor:
         """Z times each row of `matrix [..., q, m]`, as float64 `[..., q, equations, rows]`."""
@@ -84,7 +92,8 @@ class Instruments:
             )
             moments, column = self.moment[entries].unique(return_inverse=True)
             for rows in unit_blocks(self.pool.shape[-1], len(entries), total.device):
-                z = (self.pool[source, rows] * effects[which, rows]).double()
+                z = self.pool[:, rows].index_select(0, source)
+                z = z.mul_(effects[:, rows].index_select(0, which)).double()
                 if len(moments) < len(entries):
                     z = segment_add_(z.new_zeros(len(moments), z.shape[-1]).mT, z.mT, column).mT
                 part = _weighted_gram(z, weights, rows)

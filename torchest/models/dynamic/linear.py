@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest.engine.linalg import reciprocal, weigh
+from torchest.engine.linalg import reciprocal
 from torchest.engine.model import Estimate
 from torchest.models.dynamic.moments import PanelGMM, PanelMoments, Residuals
 from torchest.models.gmm.criterion import Expansion
@@ -85,14 +85,10 @@ class LinearPanel(PanelMoments):
 
     def error_variance(self, theta: Tensor, weights: Tensor | None) -> Tensor:
         """Of the errors in levels, from the residual sum of squares over N - K."""
-        residuals = self.residuals(theta)
-        squares = torch.cat(
-            [residuals(r).double().square().sum(-2) for r in self.blocks(theta)], -1
-        )
-        counts = self.equations.valid.sum(0, dtype=torch.float64)[None]
-        total, count = (weigh(v, weights, slice(None)).sum((-2, -1)) for v in (squares, counts))
+        counts = self.equations.valid.sum(0, dtype=torch.float64)
+        count = (counts if weights is None else counts * weights).sum(-1)
         inflation = 2 if self.equations.transform == "difference" else 1
-        return total / (inflation * (count - theta.shape[-1]))
+        return self.squares(theta, weights).sum(-1) / (inflation * (count - theta.shape[-1]))
 
 
 def _residuals(columns: Tensor, theta: Tensor, gradient: bool) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,11 +15,11 @@ from torchest.engine.groups import Groups
 from torchest.engine.linalg import matvec, reciprocal, weigh
 from torchest.engine.model import Estimate, Resampler
 from torchest.models.dynamic.instruments import Instruments, unit_blocks
-from torchest.models.gmm.estimator import GMM
+from torchest.models.gmm.estimator import GMM, GMMEstimate
 from torchest.models.gmm.moments import Moments, Recentred
 from torchest_kernels import batch_shape
 
-#: Gives a run of units' residuals and then, if asked for, their gradient: `[..., c, equations, rows]`.
+#: A run of units' residuals and then any gradient, `[..., c, equations, rows]`.
 Residuals = Callable[[slice], Tensor]
 
 
@@ -47,6 +48,10 @@ class PanelMoments(Moments):
     def n(self) -> int:
         return self.instruments.pool.shape[-1]
 
+    def near(self, estimate: GMMEstimate) -> Self:
+        """The same moments, with whatever speeds up many fits close to `estimate`."""
+        return self
+
     def contributions(self, theta: Tensor, rows: slice = slice(None)) -> Tensor:
         return self.instruments.times(self.residuals(theta)(rows)[..., 0, :, :], rows)
 
@@ -69,7 +74,7 @@ class PanelMoments(Moments):
         return torch.cat(parts, -1)
 
     def curvature(self, theta: Tensor, weights: Tensor | None, loadings: Tensor) -> Tensor | None:
-        """By differences of the gradient. Its error affects the path to the minimum, not its place."""
+        """By differences of the gradient, whose error does not move the minimum."""
         if self.is_linear:
             return None
         residuals = self.residuals(theta, gradient=True)
@@ -106,6 +111,12 @@ class PanelMoments(Moments):
     def first_step_covariance(self, weights: Tensor | None) -> Tensor:
         return self.instruments.covariance(self.shocks(), weights)
 
+    def squares(self, theta: Tensor, weights: Tensor | None) -> Tensor:
+        """Each unit's weighted sum of squared residuals, `[..., n]`."""
+        residuals = self.residuals(theta)
+        parts = [residuals(rows).double().square().sum(-2) for rows in self.blocks(theta)]
+        return weigh(torch.cat(parts, -1), weights, slice(None))[..., 0, :]
+
     def blocks(self, theta: Tensor, weights: Tensor | None = None) -> Iterator[slice]:
         batch = batch_shape(theta.shape[:-1], None if weights is None else weights.shape[:-1])
         width = math.prod(batch) * self.instruments.equations * (1 + theta.shape[-1])
@@ -123,7 +134,12 @@ class PanelGMM(GMM):
         return moments
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
-        return _PanelResampler(replace(self, windmeijer=False), estimate, clusters)
+        assert isinstance(estimate, GMMEstimate)
+        moments: Moments = self.panel_moments.near(estimate)
+        if isinstance(self.moments, Recentred):
+            moments = replace(self.moments, base=moments)
+        model = replace(self, moments=moments, windmeijer=False)
+        return _PanelResampler(model, estimate, clusters)
 
 
 class _PanelResampler(Resampler):

@@ -101,10 +101,13 @@ class Multiplicative(PanelMoments):
 
         return at
 
+    def first_step_variance(self, theta: Tensor) -> Tensor:
+        return self.squares(theta, self.weights).sum(-1) / self.mass
+
     def shocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         equations = torch.arange(self.instruments.equations, device=self.valid.device)
         for j, equation in enumerate(equations):
-            yield equation[None], self.valid[j % len(self.valid), None]
+            yield equation[None], self.valid[j % len(self.valid), None].to(self.x.dtype)
 
     def by_period(self, theta: Tensor) -> Tensor:
         residuals = self.residuals(theta)(slice(None))[0]
@@ -117,9 +120,7 @@ class Multiplicative(PanelMoments):
 
     def has_collapsed(self, theta: Tensor) -> Tensor:
         """Whether the residuals have vanished, altogether or in all units but one."""
-        residuals = self.residuals(theta)
-        squares = [residuals(rows).double().square().sum(-2) for rows in self.blocks(theta)]
-        by_unit = weigh(torch.cat(squares, -1), self.weights, slice(None))[..., 0, :]
+        by_unit = self.squares(theta, self.weights)
         total = by_unit.sum(-1)
         vanished = total < torch.finfo(self.x.dtype).eps * self.mass
         return vanished | (by_unit.amax(-1) > 0.99 * total)

@@ -1,6 +1,7 @@
 """Minimising a quadratic form in the moments."""
 
 from dataclasses import dataclass
+from itertools import count
 from typing import Self
 
 import torch
@@ -19,6 +20,9 @@ from torchest.engine.linalg import (
 from torchest.engine.newton import Local, Solution, newton
 from torchest.engine.status import Status
 from torchest.models.gmm.moments import Moments
+
+# These suffice if the moments nearly hold. Otherwise their curvature repays its cost.
+_GAUSS_NEWTON_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -95,12 +99,23 @@ def minimize(
     start: Tensor,
     scale: Tensor,
     dtype: torch.dtype,
+    *,
+    exact: bool = False,
 ) -> Solution:
-    """Linear moments are solved in closed form. `scale` is the Newton solver's."""
+    """Linear moments are solved in closed form. `scale` is the Newton solver's.
+
+    Unless `exact`, the first steps do without the moments' exact curvature.
+    """
+
+    evaluations = count()
 
     def linearize(theta: Tensor) -> Local:
         total, jacobian = moments.totals(theta, weights)
-        curvature = moments.curvature(theta, weights, weighting.apply(total))
+        loadings = weighting.apply(total)
+        if exact or next(evaluations) >= _GAUSS_NEWTON_STEPS:
+            curvature = moments.curvature(theta, weights, loadings)
+        else:
+            curvature = moments.rough_curvature(loadings)
         return Expansion.of(weighting, total, jacobian).local(curvature)
 
     if not moments.is_linear:

@@ -128,18 +128,22 @@ class GMM(Model):
         return self.moments.covariance(theta, self._spread_weights, self.dependence)
 
     def _minimize(
-        self, weighting: Weighting, theta: Tensor, unit: Tensor | float = 1.0
+        self, weighting: Weighting, theta: Tensor, unit: Tensor | float = 1.0, exact: bool = False
     ) -> Solution:
         """`unit` is the typical variance of a whitened moment."""
         scale = (unit * self._mass(theta)).expand(theta.shape[:-1])
-        return minimize(self.moments, self._total_weights, weighting, theta, scale, self.dtype)
+        return minimize(
+            self.moments, self._total_weights, weighting, theta, scale, self.dtype, exact=exact
+        )
 
     def _first_step(self, theta: Tensor) -> tuple[Solution, Weighting, Tensor]:
         """The solution, its weighting, and the moments' covariance there."""
         given = self.moments.first_step_covariance(self._total_weights)
-        covariance = (
-            None if self.moments.is_linear and given is not None else self._covariance(theta)
-        )
+        unit = None
+        if given is not None:
+            linear = self.moments.is_linear
+            unit = theta.new_ones(()) if linear else self.moments.first_step_variance(theta)
+        covariance = self._covariance(theta) if unit is None else None
         if given is None:
             assert covariance is not None
             given = identity(covariance.shape[-1], theta)
@@ -153,7 +157,8 @@ class GMM(Model):
         def typical_variance(covariance: Tensor) -> Tensor:
             return diagonal(weighting.whitener @ covariance @ weighting.whitener.mT).mean(-1)
 
-        unit = theta.new_ones(()) if covariance is None else typical_variance(covariance)
+        unit = unit if covariance is None else typical_variance(covariance)
+        assert unit is not None
         theta = theta.expand(*batch_shape(theta.shape[:-1], unit.shape, given.shape[:-2]), -1)
         for _ in range(3):
             solution = self._minimize(weighting, theta, unit)
@@ -176,7 +181,7 @@ class GMM(Model):
             moving &= last.status == Status.CONVERGED
             if not bool(moving.any()):
                 break
-            last = self._after(last, self._minimize(optimal, last.theta))
+            last = self._after(last, self._minimize(optimal, last.theta, exact=True))
         return replace(last, status=torch.where(moving, Status.STEP_LIMIT, last.status)), optimal
 
     def _update_continuously(self, start: Tensor, among: Tensor) -> Solution:

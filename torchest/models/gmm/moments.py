@@ -48,8 +48,16 @@ class Moments(ABC):
         """The Hessian `[..., p, p]` of the totals times `loadings`. Optional: it saves steps."""
         return None
 
+    def rough_curvature(self, loadings: Tensor) -> Tensor | None:
+        """An approximation to `curvature` that needs no pass over the data, if there is one."""
+        return None
+
     def first_step_covariance(self, weights: Tensor | None) -> Tensor | None:
         """The inverse `[..., m, m]` of the first step's weight matrix, or None for the identity."""
+        return None
+
+    def first_step_variance(self, theta: Tensor) -> Tensor | None:
+        """Roughly the variance `[...]` of a moment under that weight. Optional: it saves a pass."""
         return None
 
     def covariance(self, theta: Tensor, weights: Tensor | None, dependence: Dependence) -> Tensor:
@@ -110,5 +118,11 @@ class Recentred(Moments):
     def curvature(self, theta: Tensor, weights: Tensor | None, loadings: Tensor) -> Tensor | None:
         return self.base.curvature(theta, weights, loadings)
 
+    def rough_curvature(self, loadings: Tensor) -> Tensor | None:
+        return self.base.rough_curvature(loadings)
+
     def first_step_covariance(self, weights: Tensor | None) -> Tensor | None:
         return self.base.first_step_covariance(weights)
+
+    def first_step_variance(self, theta: Tensor) -> Tensor | None:
+        return self.base.first_step_variance(theta)
