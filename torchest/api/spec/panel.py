@@ -1,1 +1,232 @@
-__all__: list[str] = []
+"""Tests of panel models with unit effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchest.api.fit import Fit
+from torchest.api.spec.common import fitted_of, not_applicable
+from torchest.engine.dependence import Clustered, Dependence, Independent
+from torchest.engine.groups import Groups
+from torchest.engine.index import IndexEstimate
+from torchest.errors import InputError, suggestion
+from torchest.inference.hypothesis import Test
+from torchest.inference.spec import panel
+from torchest.inference.spec.products import Products
+from torchest.inference.spec.statistic import check_reps, moment_test
+from torchest.models.glm.families import Gaussian, Poisson
+from torchest.models.glm.glm import GLM
+from torchest.models.linear.least_squares import LeastSquares
+
+__all__ = ["hausman", "information_matrix", "panel_reset", "strict_exogeneity"]
+
+Params = str | Sequence[str] | None
+
+# Each estimated level of another effect shrinks the residuals. This is the most, in standard
+# errors, by which that may shift the information matrix test's moments.
+_MAX_SHIFT = 0.5
+
+
+def hausman(
+    fit: Fit, *, params: Params = None, reps: int | None = None, seed: int | None = None
+) -> Test:
+    """Compare fixed-effects Poisson with multivariate least squares: Wooldridge (1990), (5.20).
+
+    The null is the mean, a variance proportional to it by a factor of each unit's own, and no
+    serial correlation given the effect. `params` limits the comparison to some coefficients.
+
+    >>> te.spec.hausman(te.fepois("patents ~ logr | firm + year", df))
+    """
+    check_reps(reps, seed)
+    units = UnitFit.of("The Hausman test", fit, linear=False)
+    units.sampling_weights()
+    products = panel.hausman_products(units.model, units.estimate, units.directions(params))
+    return units.test("Hausman test of Poisson against least squares", products, reps, seed)
+
+
+def information_matrix(
+    fit: Fit, *, params: Params = None, reps: int | None = None, seed: int | None = None
+) -> Test:
+    """Test that counts have multinomial variances given their total: Wooldridge (1990), (5.22).
+
+    There is an indicator for each pair of coefficients, or of `params`. The chi-square p-value is
+    too small unless the units far outnumber them; `reps` gives the bootstrap's instead.
+
+    >>> te.spec.information_matrix(fit, reps=999, seed=0)
+    """
+    check_reps(reps, seed)
+    units = UnitFit.of("The information matrix test", fit, linear=False)
+    effects, z = units.model.effects, units.directions(params)
+    if (pairs := len(z) * (len(z) + 1) // 2) >= effects.n_units - 1:
+        raise units.refusal(
+            f"its {pairs:,} pairs of coefficients need many more than {effects.n_units:,} units. "
+            "Name a few in params=."
+        )
+    if effects.n_rest * effects.n_units**0.5 > _MAX_SHIFT * effects.layout.n:
+        raise units.refusal(
+            f"estimating {effects.n_rest:,} effects besides the units' shrinks the residuals "
+            "enough to reject by itself. Absorb only units and periods."
+        )
+    products = panel.information_products(units.model, units.estimate, z, units.sampling_weights())
+    return units.test("Information matrix test of multinomial variances", products, reps, seed)
+
+
+def panel_reset(
+    fit: Fit, *, degree: int = 3, reps: int | None = None, seed: int | None = None
+) -> Test:
+    """Test the form of the mean after `fepois` or `feols` with unit effects, and nothing else.
+
+    The indicators are powers 2 to `degree` of the fitted index without the unit's effect. They
+    depend on the regressors alone, so any variance and any serial correlation are allowed.
+
+    >>> te.spec.panel_reset(fit)
+    """
+    check_reps(reps, seed)
+    _check_count("degree", degree, 2)
+    units = UnitFit.of("The panel RESET", fit, linear=True)
+    products = panel.reset_products(units.model, units.estimate, range(2, degree + 1))
+    return units.test("RESET with unit effects", products, reps, seed)
+
+
+def strict_exogeneity(
+    fit: Fit,
+    *,
+    lead: int = 1,
+    params: Params = None,
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that today's shock is unrelated to the regressors `lead` periods later.
+
+    For `fepois` or `feols` with unit effects and `panel=`; the null is the mean alone. Leads that
+    the model already spans, such as those of a lag or a trend, cost no degrees of freedom.
+
+    >>> te.spec.strict_exogeneity(te.fepois("y ~ x | firm", df, panel=("firm", "year")))
+    """
+    check_reps(reps, seed)
+    _check_count("lead", lead, 1)
+    units = UnitFit.of("The test of strict exogeneity", fit, linear=True)
+    later, chosen = units.later_rows(lead), units.chosen(params)
+    products = panel.lead_products(units.model, units.estimate, later, chosen)
+    return units.test("Test of strict exogeneity", products, reps, seed)
+
+
+def is_count_panel(fit: Fit) -> bool:
+    """Whether the fit is Poisson with absorbed effects, the largest of which is the unit's."""
+    model = fitted_of(fit).model
+    return isinstance(model, GLM) and type(model.family) is Poisson and bool(model.effects)
+
+
+def is_linear_panel(fit: Fit) -> bool:
+    """Whether the fit is least squares with absorbed effects and no instruments."""
+    model = fitted_of(fit).model
+    if isinstance(model, LeastSquares):
+        return bool(model.effects) and not model.equation.n_endogenous
+    return isinstance(model, GLM) and type(model.family) is Gaussian and bool(model.effects)
+
+
+@dataclass(frozen=True)
+class UnitFit:
+    """A fit whose largest effect marks independent units, as seen by the test called `label`."""
+
+    label: str
+    fit: Fit
+    model: GLM | LeastSquares
+    estimate: IndexEstimate
+
+    @classmethod
+    def of(cls, label: str, fit: Fit, *, linear: bool) -> "UnitFit":
+        if not (is_count_panel(fit) or (linear and is_linear_panel(fit))):
+            estimators = "fepois, or feols without instruments," if linear else "fepois"
+            raise not_applicable(label, fit, f"it needs {estimators} with absorbed unit effects.")
+        model, estimate = fit._fitted.model, fit._fitted.estimate
+        assert isinstance(model, GLM | LeastSquares) and isinstance(estimate, IndexEstimate)
+        units = cls(label, fit, model, estimate)
+        if not bool(estimate.identified.any()):
+            raise units.refusal("the model has no regressors.")
+        units.dependence()
+        return units
+
+    @property
+    def name(self) -> str:
+        return "^".join(self.fit._fitted.sample.effect_ids[self.model.effects.lead])
+
+    def refusal(self, why: str) -> InputError:
+        return not_applicable(self.label, self.fit, why)
+
+    def test(self, name: str, products: Products, reps: int | None, seed: int | None) -> Test:
+        return moment_test(name, products, self.dependence(), reps=reps, seed=seed)
+
+    def dependence(self) -> Dependence:
+        """The fit's clusters as groups of units. Without any, each unit is one."""
+        scheme, units = self.fit._scheme, self.model.effects.units
+        serial = scheme.serial
+        ways = scheme.clusters if serial is None else (serial.unit,)
+        if any(way is None or not units.is_nested_in(way) for way in ways):
+            raise self.refusal(
+                f"it takes each {self.name!r}, the effect with most levels, as one observation, "
+                "but the fit's variance allows a correlation that cuts across them. If they are "
+                "independent, cluster by them with fit.with_vcov(...)."
+            )
+        coarser = [way for way in ways if way is not None and way.size < units.size]
+        if not coarser:
+            return Independent()
+        return Clustered(tuple(Groups(units.pick(way.codes), way.size) for way in coarser))
+
+    def sampling_weights(self) -> Tensor | None:
+        """Each unit's weight. Frequency weights repeat rows, and so need none."""
+        weights, units = self.model.weights, self.model.effects.units
+        if weights is None or self.fit._fitted.sample.is_frequency:
+            return None
+        picked = units.pick(weights)
+        if not torch.equal(units.spread(picked), weights):
+            raise self.refusal(
+                f"its null says how a {self.name!r}'s outcomes vary about their total, so the "
+                "weights must be constant within each. te.spec.panel_reset allows any weights."
+            )
+        return picked
+
+    def chosen(self, params: Params) -> Tensor | None:
+        if params is None:
+            return None
+        fitted, wanted = self.fit._fitted, [params] if isinstance(params, str) else list(params)
+        if not wanted:
+            raise InputError("params= is empty. Name a coefficient, or leave it out to test all.")
+        for name in wanted:
+            if name not in fitted.kept_names:
+                hint = suggestion(name, fitted.kept_names)
+                raise InputError(f"params= names {name!r}, which is not a coefficient. {hint}")
+        return torch.tensor([name in wanted for name in fitted.names], device=fitted.sample.device)
+
+    def directions(self, params: Params) -> Tensor:
+        return panel.directions(self.estimate, self.chosen(params))
+
+    def later_rows(self, lead: int) -> Tensor:
+        """Each row's successor `lead` periods on, as a row of the model, or -1."""
+        sample = self.fit._fitted.sample
+        if sample.panel is None or sample.panel.unit is None:
+            raise self.refusal("it needs to know time. Pass panel=(unit, time) when fitting.")
+        if not self.model.effects.units.is_nested_in(sample.groups((sample.panel.unit,))):
+            raise self.refusal(
+                f"the effect with most levels is {self.name!r}, not the panel's unit, "
+                f"{sample.panel.unit!r}."
+            )
+        # The extra last entry is what a row without a successor looks up.
+        row_of = np.full(len(sample.table) + 1, -1)
+        row_of[sample.positions] = np.arange(len(sample))
+        later = sample.take(row_of[sample.panel.source_rows(-lead)])
+        units = self.model.effects.units
+        if not bool((units.sum(later >= 0) > 1).any()):
+            raise self.refusal(
+                f"no unit has two periods with another {lead} later; it takes {lead + 2} periods."
+            )
+        return later
+
+
+def _check_count(argument: str, value: int, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{argument} must be an integer of at least {least}, not {value!r}.")

@@ -85,14 +85,19 @@ def purged_products(
 
 
 def corrected_products(
-    moments: Tensor, influence: Tensor, slope: Tensor, dtype: torch.dtype | None = None
+    moments: Tensor,
+    influence: Tensor,
+    slope: Tensor,
+    dtype: torch.dtype | None = None,
+    cancelled: Tensor | float = 0.0,
 ) -> Products:
     """`moments [q, n]` less `slope [q, p] @ influence [p, n]`, for any estimator.
 
     `slope` is minus the derivative of the moments' total. With `influence` from `influence_of` or
-    `Estimate.influence`, this is (4.3) of Wooldridge (1990). `dtype` is that of the fit.
+    `Estimate.influence`, this is (4.3) of Wooldridge (1990). `dtype` is that of the fit, and
+    `cancelled [q]` the norm of any terms that may have cancelled in making the moments.
     """
-    size = _norms(moments) + slope.abs() @ _norms(influence)
+    size = cancelled + _norms(moments) + slope.abs() @ _norms(influence)
     values = torch.addmm(moments.double(), slope, influence.double(), alpha=-1)
     return Products(values, _SOLVER_ERROR[dtype or moments.dtype] * size)
 
@@ -116,18 +121,25 @@ def index_gradient(estimate: IndexEstimate) -> Tensor:
     return whitener.mT.to(estimate.score_columns.dtype) @ estimate.score_columns
 
 
+def index_regressors(model: IndexModel, estimate: IndexEstimate) -> Tensor:
+    """The regressors that have coefficients, as given, in a model without instruments."""
+    x = model.columns[:-1]
+    return x if bool(estimate.identified.all()) else x[estimate.identified]
+
+
 def index_products(model: IndexModel, estimate: IndexEstimate, indicators: Tensor) -> Products:
     """The products that test whether `indicators [q, n]` belong in a fitted linear index."""
     assert estimate.score_factor is not None
     weights, score = estimate.curvature, estimate.score_factor
-    gradient = index_gradient(estimate)
     if isinstance(model, LeastSquares) and model.equation.n_endogenous:
         assert isinstance(estimate, LinearEstimate)
-        purged = purge(indicators, gradient, weights, model.effects)
+        purged = purge(indicators, index_gradient(estimate), weights, model.effects)
         x = model.equation.regressors_of(estimate.within.columns.mT)
         slope = (purged if weights is None else purged * weights).double() @ x.double()
         return corrected_products(purged * score, estimate.influence(), slope)
     residual = score if weights is None else score * reciprocal(weights)
+    # Only the columns as given tell how much rounding error their cancellation leaves.
+    gradient = index_regressors(model, estimate)
     return purged_products(residual, indicators, gradient, weights, model.effects)
 
 
