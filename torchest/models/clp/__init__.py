@@ -1,0 +1,1 @@
+"""Conditional linear predictors (Wooldridge 1990, MIT working paper 564)."""
