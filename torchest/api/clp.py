@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchest.api.clp_checks import check_model, raise_if_failed, refuse_unused, warn_if_weak
-from torchest.api.clp_data import as_observed, default_vcov, effect_ids
+from torchest.api.clp_data import as_observed, default_vcov, effect_ids, require_periods
 from torchest.api.clp_designs import (
     Design,
     MeanReader,
@@ -16,7 +16,8 @@ from torchest.api.clp_designs import (
     check_start,
     with_variance,
 )
-from torchest.api.fit import Fit, Fitted
+from torchest.api.fit import Fit
+from torchest.api.fitted import Fitted
 from torchest.api.options import check_ssc
 from torchest.engine.status import Status
 from torchest.errors import InputError, check_choice, quoted, warn
@@ -201,6 +202,7 @@ class _Problem:
         assert side is not None
         while True:
             selection.prune(effects, side.numpy(), True)
+            require_periods(selection)
             mean_only = reader.design(effects, start)
             design = with_variance(mean_only, variance, serial=serial, start=variance_start)
             model, estimate = self.fit(design)

@@ -28,6 +28,16 @@ def effect_ids(formula: Formula, selection: Selection) -> tuple[Ids, ...]:
     return ((selection.panel.unit,),)
 
 
+def require_periods(selection: Selection) -> None:
+    """Say why units are lost, if that is why no rows are left."""
+    try:
+        selection.require_rows()
+    except InputError as error:
+        raise InputError(
+            f"{error} clp needs units with two or more rows (periods) and a positive total."
+        ) from None
+
+
 def unit_sample(selection: Selection, effects: tuple[Ids, ...]) -> Sample:
     """The effect with most levels is conditioned out, and its levels are the observations."""
     sample = selection.sample(effects)
@@ -72,8 +82,8 @@ def as_observed(sample: Sample) -> Sample:
         panel = copy(panel)
         panel.unit = None
     same = {field.name: getattr(sample, field.name) for field in fields(Sample) if field.init}
-    none = Effects.none(len(sample), sample.device)
-    return _Observed(**same | {"panel": panel, "effect_ids": (), "effects": none}, laid_out=sample)
+    same.update(panel=panel, effect_ids=(), effects=Effects.none(len(sample), sample.device))
+    return _Observed(**same, laid_out=sample)
 
 
 def default_vcov(sample: Sample) -> VcovChoice:

@@ -11,12 +11,11 @@ from torch.nn.functional import pad
 from torchest.models.clp.predictor import Predictor
 from torchest.models.clp.shares import Shares
 from torchest.models.gmm.moments import Moments
-from torchest_kernels import combine, gram
-from torchest_kernels.blocks import Block
+from torchest_kernels import Block, combine, gram
 
 
 @dataclass(frozen=True)
-class Products:
+class Factors:
     """A unit's moments are its sums of `instruments [..., m, rows]` times `residual [..., rows]`.
 
     `gradient [..., p', rows]`, of the predictor, covers the first p' parameters. Where the moments
@@ -31,7 +30,7 @@ class Products:
 
 class Condition(ABC):
     @abstractmethod
-    def on(self, theta: Tensor, block: Block) -> Products: ...
+    def on(self, theta: Tensor, block: Block) -> Factors: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +40,12 @@ class QuasiScore(Condition):
     shares: Shares
     at: Tensor | None = None
 
-    def on(self, theta: Tensor, block: Block) -> Products:
+    def on(self, theta: Tensor, block: Block) -> Factors:
         split = self.shares.split(theta, block)
         held = split if self.at is None else self.shares.split(self.at, block)
         prediction = self.shares.from_split(split, block)
         loss = -self.shares.y[block.rows] * split.log_share
-        return Products(held.log_share_slope, prediction.residual, prediction.gradient, loss)
+        return Factors(held.log_share_slope, prediction.residual, prediction.gradient, loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class NormalEquations(Condition):
     at: Tensor | None = None
     first: int = 0
 
-    def on(self, theta: Tensor, block: Block) -> Products:
+    def on(self, theta: Tensor, block: Block) -> Factors:
         prediction = self.predictor.predict(theta, block)
         residual, slope = prediction.residual, prediction.gradient[..., self.first :, :]
         weighted = residual
@@ -65,7 +64,7 @@ class NormalEquations(Condition):
             both = torch.cat([slope, residual[..., None, :]], -2)
             both = self.predictor.weigh(both, self.at, block)
             slope, weighted = both[..., :-1, :], both[..., -1, :]
-        return Products(slope, residual, prediction.gradient, residual * weighted / 2)
+        return Factors(slope, residual, prediction.gradient, residual * weighted / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +74,10 @@ class Instrumented(Condition):
     predictor: Predictor
     at: Tensor
 
-    def on(self, theta: Tensor, block: Block) -> Products:
+    def on(self, theta: Tensor, block: Block) -> Factors:
         prediction = self.predictor.predict(theta, block)
         instruments = self.predictor.instruments(self.at, block)
-        return Products(instruments, prediction.residual, prediction.gradient)
+        return Factors(instruments, prediction.residual, prediction.gradient)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class Stacked(Moments):
         blocks = [b for b in self.blocks if b.segments.stop > start and b.segments.start < stop]
         psi = [
             torch.cat([block.sum(p.instruments * p.residual[..., None, :]) for p in parts], -2)
-            for block, parts in self._products(theta, blocks)
+            for block, parts in self._factors(theta, blocks)
         ]
         origin = blocks[0].segments.start
         return torch.cat(psi, -1)[..., start - origin : stop - origin]
@@ -108,7 +107,7 @@ class Stacked(Moments):
     def with_loss(self, theta: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The weighted loss `[...]`, then `totals`."""
         loss = total = jacobian = theta.new_zeros(())
-        for block, parts in self._products(theta, self.blocks):
+        for block, parts in self._factors(theta, self.blocks):
             totals, jacobians = [], []
             for part in parts:
                 instruments, losses = part.instruments, part.loss
@@ -127,7 +126,7 @@ class Stacked(Moments):
 
     def slopes(self, theta: Tensor, loadings: Tensor) -> Tensor:
         slopes = []
-        for block, parts in self._products(theta, self.blocks):
+        for block, parts in self._factors(theta, self.blocks):
             sizes = [part.instruments.shape[-2] for part in parts]
             terms = (
                 pad(
@@ -139,8 +138,8 @@ class Stacked(Moments):
             slopes.append(-sum(terms, next(terms)))
         return torch.cat(slopes, -1)
 
-    def _products(
+    def _factors(
         self, theta: Tensor, blocks: Sequence[Block]
-    ) -> Iterator[tuple[Block, list[Products]]]:
+    ) -> Iterator[tuple[Block, list[Factors]]]:
         for block in blocks:
             yield block, [condition.on(theta, block) for condition in self.conditions]

@@ -24,7 +24,7 @@ from torchest.models.clp.predictor import (
     over_batch,
 )
 from torchest.models.clp.shares import Shares, Split
-from torchest_kernels.blocks import Block
+from torchest_kernels import Block
 
 VarianceFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 

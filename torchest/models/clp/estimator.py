@@ -10,7 +10,7 @@ from torchest.engine.dependence import Dependence, Independent
 from torchest.engine.groups import Groups
 from torchest.engine.linalg import independent_in_gram, inverse_on, matvec
 from torchest.engine.model import Estimate, Model, Resampler
-from torchest.engine.newton import Solution
+from torchest.engine.newton import Solution, step_budget
 from torchest.engine.status import Status
 from torchest.models.clp.conditions import (
     Condition,
@@ -118,13 +118,15 @@ class CLP(Model):
     def fit(self, start: Estimate | None = None) -> ClpEstimate:
         weights = self.total_weights
         theta = self.start.expand(*(() if weights is None else weights.shape[:-1]), -1)
-        first, mean_status = self._preliminary(theta, start)
+        near = start if isinstance(start, ClpEstimate) else None
+        first, mean_status = self._preliminary(theta, near)
         moments = self.moments(first.theta)
+        theta = first.theta if near is None else near.theta.expand_as(theta)
         if self.method == "minchi2":
-            return self._minimum_chi_square(moments, first, mean_status)
+            return self._minimum_chi_square(moments, first, mean_status, theta)
         last = first
         if self.method == "wmnls" or (self.method == "mnls" and self.shares):
-            last = self._solve(self._least_squares(first.theta), first.theta, slice(None))
+            last = self._solve(self._least_squares(first.theta), theta, slice(None))
             # Any G is valid, so the variance parameters of the first step need not have converged.
             last = _after(replace(first, status=mean_status), last)
         slope = -moments.totals(last.theta, weights)[1]
@@ -134,18 +136,18 @@ class CLP(Model):
             return replace(estimate, information_inverse=estimate.bread[..., self.reported])
         return estimate
 
-    def _preliminary(self, theta: Tensor, near: Estimate | None) -> tuple[Solution, Tensor]:
+    def _preliminary(self, theta: Tensor, near: ClpEstimate | None) -> tuple[Solution, Tensor]:
         predictor, shares = self.predictor, self.shares
+        theta = theta if near is None else near.preliminary.expand_as(theta)
         if shares is None:
             solution = self._solve(NormalEquations(predictor), theta, slice(None))
             return solution, solution.status
         beta, delta = theta[..., : shares.size], theta[..., shares.size :]
-        if isinstance(near, ClpEstimate):
-            beta = near.preliminary[..., : shares.size].expand_as(beta)
         mean = self._qcmle(shares, beta)
         if not isinstance(predictor, CovarianceShares) or not delta.shape[-1]:
             return mean, mean.status
-        theta = torch.cat([mean.theta, delta * predictor.start_scale(mean.theta)], -1)
+        delta = delta * predictor.start_scale(mean.theta) if near is None else delta
+        theta = torch.cat([mean.theta, delta], -1)
         condition = NormalEquations(predictor, first=shares.size)
         rest = self._solve(condition, theta, slice(shares.size, None))
         slope = self._stack(condition).totals(rest.theta, self.total_weights)[1]
@@ -157,6 +159,8 @@ class CLP(Model):
 
     def _qcmle(self, shares: Shares, beta: Tensor) -> Solution:
         solution = self._solve(QuasiScore(shares), beta, slice(None))
+        if step_budget() is not None:
+            return solution
         # On the way to infinity the objective flattens while the shares keep moving.
         weights, moving = self.total_weights, torch.zeros_like(solution.status, dtype=torch.bool)
         for block in shares.blocks:
@@ -188,7 +192,7 @@ class CLP(Model):
         return replace(solution, theta=torch.cat([held, solution.theta], -1))
 
     def _minimum_chi_square(
-        self, moments: Moments, first: Solution, mean_status: Tensor
+        self, moments: Moments, first: Solution, mean_status: Tensor, start: Tensor
     ) -> ClpEstimate:
         weights, theta = self.total_weights, first.theta
         gmm = GMM(moments, theta, 2, self.dependence, weights=self.weights)
@@ -200,7 +204,7 @@ class CLP(Model):
             return Slope(gap.square().sum(-1) / 2, -matvec(slope.mT, gap), slope.mT @ slope)
 
         scale = self._mass.expand(theta.shape[:-1])
-        last = _after(first, descend(evaluate, theta, scale, self.predictor.y.dtype))
+        last = _after(first, descend(evaluate, start, scale, self.predictor.y.dtype))
         total, jacobian = moments.totals(last.theta, weights)
         expansion, df = Expansion.of(weighting, total, jacobian), weighting.kept.sum(-1)
         df = df - theta.shape[-1]

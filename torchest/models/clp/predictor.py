@@ -5,7 +5,7 @@ the residual u, so instruments must be functions of w times z.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchest.engine.derivatives import value_and_jacobian
 from torchest.errors import InputError
-from torchest_kernels import Layout
-from torchest_kernels.blocks import Block, block_rows
+from torchest_kernels import Block, Layout
+from torchest_kernels.blocks import block_rows
 
 UnitFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -154,7 +154,7 @@ def over_batch(function: Callable, dimensions: int) -> Callable:
     return function
 
 
-def checked(call: str, value: object, shape: dict[str, int | None]) -> Tensor:
+def checked(call: str, value: object, shape: Mapping[str, int | None]) -> Tensor:
     """The result of a user's function, which must have these named sizes; None allows any."""
     if isinstance(value, Tensor) and value.ndim == len(shape):
         pairs = zip(value.shape, shape.values())

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchest.models.clp.predictor import Prediction, Predictor
 from torchest.models.means import Exponential, Mean
-from torchest_kernels import combine, gather
-from torchest_kernels.blocks import Block
+from torchest_kernels import Block, combine, gather
 
 
 @dataclass(frozen=True)
