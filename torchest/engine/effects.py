@@ -1,7 +1,7 @@
 """The row layout that fixed effects impose: sorted by the largest, in dense blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Self
 
@@ -23,18 +23,22 @@ class Effects:
     factors: tuple[Groups, ...]
     lead: int
     layout: Layout
+    # What solvers have learned about how well the levels are connected.
+    findings: dict[str, bool] = field(default_factory=dict, repr=False)
 
     @classmethod
     def none(cls, n: int, device: torch.device) -> Self:
         return cls((), 0, Layout(n, device))
 
     @classmethod
-    def arrange(cls, factors: Sequence[Groups]) -> tuple[Self, Tensor | None]:
+    def arrange(
+        cls, factors: Sequence[Groups], lead: int | None = None
+    ) -> tuple[Self, Tensor | None]:
         """The layout, and the order to put the rows in (None if they are in it already).
 
         The leading factor is renumbered by the length of its units.
         """
-        lead = max(range(len(factors)), key=lambda j: factors[j].size)
+        lead = max(range(len(factors)), key=lambda j: factors[j].size) if lead is None else lead
         codes = factors[lead].codes
         lengths = factors[lead].counts()
         if not _ascending(lengths):

@@ -10,6 +10,7 @@ from torchest_kernels import gather, segment_count, segment_sum
 
 # Below this ratio of possible values to rows, a look-up table beats sorting.
 _DENSE_RANGE = 8
+_HEAD_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,15 @@ class Groups:
         """Whether each group lies within one group of `other`."""
         if self.size < other.size:
             return False
-        return self is other or torch.equal(self.spread(self.pick(other.codes)), other.codes)
+        if self.codes is other.codes:
+            return True
+        # The first rows usually refute it.
+        heads = (slice(_HEAD_ROWS), slice(None)) if len(self.codes) > _HEAD_ROWS else (slice(None),)
+        for rows in heads:
+            own, theirs = Groups(self.codes[rows], self.size), other.codes[rows]
+            if not torch.equal(own.spread(own.pick(theirs)), theirs):
+                return False
+        return True
 
     def to(self, device: torch.device) -> "Groups":
         return self if self.codes.device == device else Groups(self.codes.to(device), self.size)

@@ -14,7 +14,8 @@ from torchest.errors import ConvergenceError, InputError
 from torchest_kernels import batch_shape, empty, within
 from torchest_kernels.within import WithinSums
 
-_NEWTON_REDUCTION = 1e-5
+_NEWTON_REDUCTION = (1e-5, 3e-2)
+_FINAL_SHARE = 1e-24
 _MAX_LEVERAGE_LEVELS = 5_000
 _LEVERAGE_CHUNK = 16
 
@@ -103,22 +104,31 @@ class Absorber:
         residual: Tensor,
         *,
         damping: Tensor,
-        noise: Tensor,
+        scale: Tensor,
         unit_limit: float | None,
     ) -> tuple[Tensor, Tensor]:
         """The step `[..., k + levels]` and decrement for an objective in x'b + effects.
 
         The weights are its curvature by row, and `residual [..., n]` is minus its slope over
-        that. `damping [..., k]` joins the diagonal, `noise [...]` is a decrement too small to
-        matter, and no unit moves by more than `unit_limit` on its own account.
+        that. `damping [..., k]` joins the diagonal, `scale [...]` is the Newton solver's,
+        and no unit moves by more than `unit_limit` on its own account.
         """
         layout, k = self._effects.layout, x.shape[-2]
         sums = within(layout, x, self._weights, last=residual, gram=True, by_level=True, means=True)
         cross, rest = sums.gram[..., :k], sums.by_level
         if self._system is not None:
             floor = rounding_noise(sums.squares[..., :k].sqrt(), self._dtype).square()
+            noise = scale * (64 * torch.finfo(self._dtype).eps) ** 2
             floor = torch.cat([floor, noise[..., None]], -1)
-            rest, solved = self._system.solve(sums.by_level, floor, _NEWTON_REDUCTION)
+            # A step need be no more exact than Newton's own error, nor than the final tolerance.
+            slopes_part = (sums.gram[..., k, :k].square() * reciprocal(sums.squares[..., :k])).sum(
+                -1
+            )
+            share = (slopes_part + self._system.size_of(sums.by_level[..., k, :])) / scale
+            reduction = torch.maximum(share, _FINAL_SHARE / share).sqrt().clamp(*_NEWTON_REDUCTION)
+            rest, solved = self._system.solve(
+                sums.by_level, floor, reduction[..., None].nan_to_num(0)
+            )
             rest = torch.where(solved[..., None, None], rest, torch.nan)
             cross = cross - rest @ sums.by_level[..., :k, :].mT
         hessian = cross[..., :k, :] + torch.diag_embed(damping)

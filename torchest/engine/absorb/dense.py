@@ -37,13 +37,19 @@ class DenseSystem:
         self._factor, info = torch.linalg.cholesky_ex(self._matrix + ridge)
         self._factorised = info == 0
 
-    def solve(self, rhs: Tensor, floor: Tensor, reduction: float = 0.0) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, rhs: Tensor, floor: Tensor, reduction: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """Solutions for `rhs [..., c, L]`, to rounding whatever is asked, and success by member."""
         scaled = self._scale * rhs.mT
         solution = self._back_substitute(scaled)
         for _ in range(_REFINEMENTS):
             solution = solution + self._back_substitute(scaled - self._matrix @ solution)
         return (self._scale * solution).mT, self._factorised
+
+    def size_of(self, rhs: Tensor) -> Tensor:
+        """About the sum of squares that `rhs [..., L]` explains."""
+        return (rhs * self._scale[..., 0]).square().sum(-1)
 
     def inverse_root(self) -> Tensor:
         """Rows `[..., L, L]` whose centred dummy combinations are orthonormal, or zero."""

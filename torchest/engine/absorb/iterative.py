@@ -1,6 +1,7 @@
 """The other effects' normal equations, by conjugate gradients over all columns at once."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-5}
 _PROBE_STEPS = 2
 _PROBE_GAIN = 1e-3
 _PATIENCE = 20
+_CRAWLING_REDUCTION = 1e-5
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -29,27 +31,40 @@ class IterativeSystem:
         self._weights = None if weights is None else weights.double()
         self._mass = effects.rest_mass(weights)
         self._inverse_mass = reciprocal(self._mass)[..., None, :]
-        self._multilevel: Multilevel | None = None
 
-    def solve(self, rhs: Tensor, floor: Tensor, reduction: float = 0.0) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, rhs: Tensor, floor: Tensor, reduction: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """Solutions for `rhs [..., c, L]`, and success by member.
 
         A column is done when its squared error in fitted values is under `floor [..., c]`, or has
         shrunk by the square of `reduction`.
         """
         search = _ConjugateGradient(self._product, self._diagonal, rhs)
-        target = torch.maximum(floor, reduction**2 * search.error)
-        if self._multilevel is None:
+        initial = search.error
+        target = torch.maximum(floor, reduction**2 * initial)
+        findings = self._effects.findings
+        if not findings.get("crawls"):
             expected = torch.maximum(target, _PROBE_GAIN * search.error)
             search.run(target, _PROBE_STEPS)
             if search.reached(expected):
                 search.run(target, _PATIENCE)
-            if not search.reached(target):
-                self._multilevel = build_multilevel(self._effects, self._weights, self._mass)
-        if self._multilevel is not None:
-            search.restart(self._multilevel.product, self._multilevel.precondition)
+            findings["crawls"] = not search.reached(target)
+        if findings["crawls"]:
+            # A diagonal understates the error in such a design, so a loose target would not do.
+            target = torch.minimum(target, torch.maximum(floor, _CRAWLING_REDUCTION**2 * initial))
+            if self._multilevel is not None:
+                search.restart(self._multilevel.product, self._multilevel.precondition)
         search.run(target, MAX_STEPS)
         return search.solution, (search.error <= target).all(-1)
+
+    def size_of(self, rhs: Tensor) -> Tensor:
+        """About the sum of squares that `rhs [..., L]` explains."""
+        return (rhs.square() * self._inverse_mass[..., 0, :]).sum(-1)
+
+    @cached_property
+    def _multilevel(self) -> Multilevel | None:
+        return build_multilevel(self._effects, self._weights, self._mass)
 
     def _diagonal(self, residual: Tensor) -> Tensor:
         return residual * self._inverse_mass

@@ -19,7 +19,7 @@ from torchest.models.glm.families import Family, Gaussian, Poisson
 from torchest.models.glm.objective import Objective, weighted_rows
 from torchest.models.glm.poisson_draws import PoissonResampler
 from torchest.models.linear.least_squares import normal_loglik
-from torchest_kernels import linear_index, row_blocks
+from torchest_kernels import empty, gram, linear_index, row_blocks
 
 _MOVING = 1e-2
 _NEGLIGIBLE_INFORMATION = 1e-6
@@ -59,6 +59,11 @@ class GLM(IndexModel):
             weights = self.weights
             if bool(separated.any()):
                 weights = self.reweighted((~separated).to(self.columns.dtype)).weights
+            piloted = None if near else Objective.from_pilot(self, self.family, weights)
+            if piloted is not None:
+                solution = piloted[0].minimize(piloted[1], patient=False)
+                if solution.status == Status.CONVERGED:
+                    return self._estimate(piloted[0], solution, separated)
             objective, theta = Objective.build(self, self.family, weights, near)
             remaining = active & ~separated
             solution = objective.minimize(theta, patient=False)
@@ -93,14 +98,19 @@ class GLM(IndexModel):
         self, objective: Objective, solution: Solution, separated: Tensor | None
     ) -> IndexEstimate:
         theta, index, terms = objective.conditioned(solution.theta)
-        curvature, score = terms.curvature, terms.residual * terms.curvature
+        curvature, score = (
+            terms.curvature,
+            torch.mul(
+                terms.residual, terms.curvature, out=empty(index.shape, index.dtype, index.device)
+            ),
+        )
         if self.hessian == "expected" and not self.family.is_canonical:
             for rows in row_blocks(index.shape[-1], index.device):
                 weight, at = weighted_rows(objective.weights, index, rows)
                 curvature[..., rows] = weight * self.family.information(at)
 
         within = Absorber(self.effects, curvature, index.dtype).residualize(
-            objective.x, overwrite=True
+            objective.x, overwrite=objective.removed is not None
         )
         basis = orthonormalize(within.triangle, within.noise)
         status = torch.where(within.converged, solution.status, Status.NOT_ABSORBED)
@@ -133,7 +143,7 @@ class GLM(IndexModel):
         if not self.family.is_canonical:
             weight, at = weighted_rows(objective.weights, index, slice(None))
             residual = score * reciprocal(weight * self.family.information(at))
-        return (score * residual).sum(-1, dtype=torch.float64)
+        return gram(score[..., None, :], residual[..., None, :])[..., 0, 0]
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         assert isinstance(estimate, IndexEstimate)

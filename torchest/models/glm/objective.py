@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from torchest.engine.absorb import Absorber
 from torchest.engine.index import IndexEstimate, IndexModel
-from torchest.engine.linalg import diagonal, matvec, orthonormalize
+from torchest.engine.linalg import diagonal, identity, matvec, orthonormalize
 from torchest.engine.newton import Local, Solution, newton
 from torchest.models.glm.families import Family, Gaussian, Poisson
+from torchest.models.glm.pilot import pilot_start
 from torchest_kernels import NewtonTerms, combine, empty, linear_index, poisson_terms, row_blocks
 
 # Beyond this, one unit's Newton steps on a bounded likelihood can cycle unseen by the line search.
@@ -27,6 +28,7 @@ class Objective:
     `x` is the regressors with the effects removed, and made orthonormal if nearly collinear. It
     spans the same model and keeps every Hessian well conditioned. `transform [..., k, k]` maps
     its slopes to the model's, and `removed [..., k, levels]` holds the regressors' own effects.
+    After a pilot fit neither step is needed: `x` is the model's own, and nothing is `removed`.
     """
 
     model: IndexModel
@@ -34,7 +36,7 @@ class Objective:
     weights: Tensor | None
     x: Tensor
     transform: Tensor
-    removed: Tensor
+    removed: Tensor | None
     identified: Tensor
     damping: Tensor
     scale: Tensor
@@ -80,6 +82,28 @@ class Objective:
         )
         return objective, torch.cat([slopes, within.coef[..., -1, :]], -1)
 
+    @classmethod
+    def from_pilot(
+        cls, model: IndexModel, family: Family, weights: Tensor | None
+    ) -> tuple[Self, Tensor] | None:
+        """For a large Poisson model, whose unit effects need no starting values."""
+        found = pilot_start(model) if isinstance(family, Poisson) else None
+        if found is None:
+            return None
+        start, squares = found
+        objective = cls(
+            model=model,
+            family=family,
+            weights=weights,
+            x=model.columns[:-1],
+            transform=identity(len(squares), squares),
+            removed=None,
+            identified=squares > 0,
+            damping=torch.finfo(torch.float64).eps * squares,
+            scale=model.total(model.outcome),
+        )
+        return objective, start
+
     def minimize(self, start: Tensor, *, patient: bool) -> Solution:
         # An identity link has an index in the outcome's units, and cannot diverge.
         movement = None if type(self.family) is Gaussian else self._movement
@@ -98,7 +122,7 @@ class Objective:
             self.x,
             terms.residual,
             damping=self.damping,
-            noise=self.scale * (64 * torch.finfo(self.x.dtype).eps) ** 2,
+            scale=self.scale,
             unit_limit=None if type(self.family) is Gaussian else _UNIT_STEP_LIMIT,
         )
         return Local(-terms.loglik, step, decrement)
@@ -119,7 +143,8 @@ class Objective:
         """The model's own slopes and effects."""
         k = self.x.shape[-2]
         coef = matvec(self.transform, theta[..., :k])
-        return coef, theta[..., k:] - combine(coef, self.removed)
+        effects = theta[..., k:]
+        return coef, effects if self.removed is None else effects - combine(coef, self.removed)
 
     def _terms(self, index: Tensor) -> NewtonTerms:
         y, family = self.model.outcome, self.family
