@@ -4,15 +4,20 @@ from numbers import Integral
 from os import PathLike
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from torchest.api.bootstrap_result import Bootstrap, Source
 from torchest.api.fitted import Fitted
 from torchest.engine.index import IndexEstimate
 from torchest.engine.newton import k_steps
 from torchest.engine.random import Stream
+from torchest.engine.ranks import Ranks
 from torchest.errors import InputError, check_choice, warn
 from torchest.frames.resampling import cluster_ids, make_plan, row_rank
+from torchest.frames.streamed.sample import StreamedSample
 from torchest.frames.vcov import VcovChoice
-from torchest.inference.bootstrap.checkpoint import load
+from torchest.inference.bootstrap.checkpoint import Saved, load
 from torchest.inference.bootstrap.outcomes import Parametric, Residual
 from torchest.inference.bootstrap.plan import Plan
 from torchest.inference.bootstrap.run import run
@@ -39,46 +44,44 @@ def bootstrap(
     chunk_size: int | None,
     checkpoint: str | PathLike[str] | None,
     progress: bool,
+    group: object = None,
 ) -> Bootstrap:
-    check_choice("method", method, METHODS)
-    for name, value in {"reps": reps, "steps": steps, "chunk_size": chunk_size}.items():
-        if name == "reps" or value is not None:
-            check_count(name, value)
-    if not bool(fitted.estimate.identified.any()):
-        raise InputError("This fit has no coefficients to bootstrap.")
-    _check_combination(method, cluster, strata, weights)
-    path = None if checkpoint is None else Path(checkpoint)
-    saved = None if path is None else load(path)
-    if (
-        seed is None
-        and saved is not None
-        and isinstance(earlier := saved.description.get("seed"), int)
-    ):
-        seed = earlier
-
     sample = fitted.sample
-    ids = () if method == "parametric" else cluster_ids(sample, choice, cluster)
-    plan = make_plan(sample, ids, strata, Stream.seeded(seed, sample.device), weights)
-    if plan.given is not None:
-        reps = len(plan.given)
-        if method != "score" and not bool((plan.given >= 0).all() & (plan.given.sum(1) > 0).all()):
-            raise InputError("weights= must be nonnegative, with a positive one in every row.")
-    sampler = _sampler(fitted, plan, method)
-    description: dict[str, object] = {
-        "model": fitted.title,
-        "coefficients": list(fitted.names),
-        "steps": steps,
-    }
-    with k_steps(steps):
-        draws = run(
-            sampler,
-            int(reps),
-            chunk_size or sampler.chunk_size,
-            progress=progress,
-            path=path,
-            saved=saved,
-            description=description,
-        )
+    sharing = Ranks(group)
+    ranks = sample.ranks if isinstance(sample, StreamedSample) and group is None else sharing
+    with ranks.together():
+        if group is not None and isinstance(sample, StreamedSample) and sample.ranks.size > 1:
+            raise InputError("The ranks share out this fit's data already. Leave out group=.")
+        _check_arguments(fitted, method, reps=reps, steps=steps, chunk_size=chunk_size)
+        _check_combination(method, cluster, strata, weights)
+        given = {"reps": reps, "method": method, "cluster": cluster, "strata": strata}
+        ranks.require_same(given | {"seed": seed, "steps": steps, "chunk_size": chunk_size})
+        path = None if checkpoint is None else Path(checkpoint)
+        saved, stream = ranks.gather(_resume(None if ranks.rank else path, seed))[0]
+
+        ids = () if method == "parametric" else cluster_ids(sample, choice, cluster)
+        plan = make_plan(sample, ids, strata, Stream(stream.seed, sample.device), weights)
+        if plan.given is not None:
+            reps = len(plan.given)
+            _check_given(plan.given, method)
+        sampler = _sampler(fitted, plan, method)
+        progress = progress and ranks.rank == 0
+        with k_steps(steps):
+            draws = run(
+                sampler,
+                int(reps),
+                chunk_size or sampler.chunk_size,
+                progress=progress,
+                path=path,
+                saved=saved,
+                description={
+                    "model": fitted.title,
+                    "coefficients": list(fitted.names),
+                    "steps": steps,
+                },
+                sharing=sharing,
+                writes=ranks.rank == 0,
+            )
     label = f"{method} bootstrap" + (f" by {'^'.join(ids[0])}" if ids else "")
     if isinstance(sampler, Residual) and not sampler.exchanges:
         label += ", with random signs because the clusters are unequal"
@@ -95,6 +98,28 @@ def bootstrap(
 def check_count(name: str, value: object) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
         raise InputError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def _check_arguments(fitted: Fitted, method: str, **counts: int | None) -> None:
+    check_choice("method", method, METHODS)
+    for name, value in counts.items():
+        if name == "reps" or value is not None:
+            check_count(name, value)
+    if not bool(fitted.estimate.identified.any()):
+        raise InputError("This fit has no coefficients to bootstrap.")
+
+
+def _check_given(weights: Tensor, method: str) -> None:
+    if method != "score" and not bool((weights >= 0).all() & (weights.sum(1) > 0).all()):
+        raise InputError("weights= must be nonnegative, with a positive one in every row.")
+
+
+def _resume(path: Path | None, seed: int | None) -> tuple[Saved | None, Stream]:
+    """What the checkpoint holds, and the random stream: by default the one that it was using."""
+    saved = None if path is None else load(path)
+    earlier = None if saved is None else saved.description.get("seed")
+    seed = earlier if seed is None and isinstance(earlier, int) else seed
+    return saved, Stream.seeded(seed, torch.device("cpu"))
 
 
 def _check_combination(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from torchest.api.options import check_ssc
 from torchest.api.wild import WildTest, wildboottest
 from torchest.errors import InputError, check_choice, quoted
 from torchest.frames.restrictions import Restrictions
+from torchest.frames.streamed.sample import StreamedSample
 from torchest.frames.terms import INTERCEPT
 from torchest.frames.vcov import VcovChoice, VcovSpec
 from torchest.inference.first_stage import first_stage_tests
@@ -30,13 +32,17 @@ from torchest.report.summary import format_summary, show
 
 @dataclass(frozen=True)
 class Dropped:
-    """`rows` maps each reason to the index labels it removed; `columns` names dropped columns."""
+    """`rows` maps each reason to the index labels it removed; `columns` names dropped columns.
+
+    On several ranks, `rows` has this rank's labels and `counts` the numbers on all.
+    """
 
     rows: Mapping[str, pd.Index]
     columns: tuple[str, ...]
+    counts: Mapping[str, int]
 
     def __repr__(self) -> str:
-        parts = [f"{len(labels):,} {reason} rows" for reason, labels in self.rows.items()]
+        parts = [f"{count:,} {reason} rows" for reason, count in self.counts.items()]
         parts += [f"columns {quoted(self.columns)}"] if self.columns else []
         return ", ".join(parts) or "nothing"
 
@@ -54,6 +60,7 @@ class Fit:
     def __post_init__(self) -> None:
         fitted = self._fitted
         scheme = self._choice.scheme(fitted.sample, self._ssc, needed=len(self._names) > 0)
+        scheme = replace(scheme, streamed=isinstance(fitted.sample, StreamedSample))
         object.__setattr__(self, "_scheme", scheme)
         object.__setattr__(self, "_variance", variance(fitted.model, fitted.estimate, scheme))
 
@@ -75,8 +82,13 @@ class Fit:
     @property
     def dropped(self) -> Dropped:
         sample = self._fitted.sample
-        rows = {reason: sample.table.index[at] for reason, at in sample.dropped.items()}
-        return Dropped(MappingProxyType(rows), self._fitted.dropped_columns)
+        if isinstance(sample, StreamedSample):
+            rows, counts = sample.dropped, sample.dropped_counts
+        else:
+            rows = {reason: sample.table.index[at] for reason, at in sample.dropped.items()}
+            counts = {reason: len(labels) for reason, labels in rows.items()}
+        columns = self._fitted.dropped_columns
+        return Dropped(MappingProxyType(rows), columns, MappingProxyType(counts))
 
     def coef(self) -> pd.Series:
         return pd.Series(self._coef.cpu().numpy(), self._names, name="Estimate", copy=True)
@@ -151,12 +163,14 @@ class Fit:
         chunk_size: int | None = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool = True,
+        group: Any = None,
     ) -> Bootstrap:
         """Refit the model on `reps` resamples of its clusters, as batches.
 
         `method` is "pairs", "bayesian", "score", "residual" or "parametric". `weights` replaces
         the random weights with a `[reps, clusters]` array, `steps` stops each refit early, and a
-        run resumes from its `checkpoint` file.
+        run resumes from its `checkpoint` file. The ranks of a `torch.distributed` process `group`,
+        which must all hold this fit, share out the draws.
 
         >>> fit.bootstrap(9999, seed=0).confint(method="bca")
         """
@@ -174,6 +188,7 @@ class Fit:
             chunk_size=chunk_size,
             checkpoint=checkpoint,
             progress=progress,
+            group=group,
         )
 
     def wildboottest(
@@ -238,7 +253,7 @@ class Fit:
             facts["Effects"] = ", ".join(f"{'^'.join(ids)} ({f.size:,})" for ids, f in levels)
         facts |= fitted.facts
         facts["Variance"] = self._choice.describe(self._scheme)
-        if sample.dropped or fitted.dropped_columns:
+        if self.dropped.counts or fitted.dropped_columns:
             facts["Dropped"] = repr(self.dropped)
         statistics = {} if self.loglik is None else {"loglik": self.loglik}
         return format_summary(

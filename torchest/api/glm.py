@@ -6,23 +6,30 @@ import pandas as pd
 import torch
 
 from torchest.api.fit import Fit, Fitted
-from torchest.api.index_data import IndexData
+from torchest.api.index_data import IndexData, IndexTensors
 from torchest.api.options import check_ssc, report_collinear
+from torchest.api.outcome import checked_side
+from torchest.api.streamed_index import IndexBlocks
+from torchest.api.streaming import on_all_ranks
 from torchest.engine.index import IndexEstimate
 from torchest.errors import quoted, warn
 from torchest.frames.formula import parse_formula
-from torchest.frames.index_rows import IndexRows
+from torchest.frames.index_rows import IndexRows, RowResults
 from torchest.frames.panel import PanelSpec
 from torchest.frames.selection import SEPARATED, Selection
+from torchest.frames.streamed.reader import ReadOptions
+from torchest.frames.streamed.sample import StreamedRows
+from torchest.frames.streamed.source import DataStream
 from torchest.frames.vcov import VcovSpec
 from torchest.inference.variance import SmallSample
-from torchest.models.glm.families import find_family
+from torchest.models.glm.families import Family, find_family
 from torchest.models.glm.glm import GLM
+from torchest.models.streamed.glm import StreamedGLM
 
 
 def fepois(
     formula: str,
-    data: pd.DataFrame,
+    data: pd.DataFrame | DataStream,
     *,
     vcov: VcovSpec | None = None,
     ssc: SmallSample | None = None,
@@ -57,9 +64,10 @@ def fepois(
     )
 
 
+@on_all_ranks
 def feglm(
     formula: str,
-    data: pd.DataFrame,
+    data: pd.DataFrame | DataStream,
     *,
     family: str = "gaussian",
     link: str | None = None,
@@ -86,41 +94,34 @@ def feglm(
     parsed, factors = parse_formula(formula), check_ssc(ssc, SmallSample())
     parsed.refuse_instruments("A GLM")
     chosen = find_family(family, link, dispersion)
-    selection = Selection(
-        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
-    )
-    design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
-    y = torch.from_numpy(design.outcome.numbers[0].copy())
-    selection.require(chosen.admits(y).numpy(), design.outcome, chosen.requirement)
-    side = chosen.side(y)
-
-    requested: list[str] | None = None
-    while True:
-        selection.prune(
-            parsed.effects, None if side is None else side.numpy(), design.drop_singletons
+    options = ReadOptions(weights, weights_type, panel, device, dtype)
+    design: IndexData | IndexBlocks
+    model: GLM
+    rows: RowResults
+    if isinstance(data, DataStream):
+        design = IndexBlocks(
+            parsed, data, options, chosen, vcov=vcov, offset=offset, fixef_rm=fixef_rm
         )
-        tensors = design.tensors()
+        model = StreamedGLM.on(design, chosen, hessian, design.typical)
+        estimate, sample, (names,) = model.fit(), design.sample, design.names
+        design.refuse_separation(estimate)
+        vanished: tuple[str, ...] = ()
+        separated = sample.dropped_counts.get(SEPARATED, 0)
+        rows = StreamedRows(sample, design.codings, estimate.coef, offset, model.mean)
+    else:
+        design = IndexData(
+            parsed, Selection(data, **vars(options)), vcov=vcov, offset=offset, fixef_rm=fixef_rm
+        )
+        model, estimate, tensors, vanished = _fit_without_separated(design, chosen, hessian)
         sample, (names,) = tensors.sample, tensors.names
-        requested = requested or names
-        model = GLM(
-            tensors.columns,
-            sample.effects,
-            chosen,
-            hessian,
-            weights=sample.weights,
-            offset=tensors.offset,
-        )
-        estimate = model.fit()
-        if estimate.separated is None or not bool(estimate.separated.any()):
-            break
-        selection.drop(sample.positions[estimate.separated.cpu().numpy()], SEPARATED)
+        separated = len(sample.dropped.get(SEPARATED, ()))
+        rows = IndexRows(model, estimate, sample, tensors.codings, offset)
     estimate.raise_if_failed()
 
-    vanished = tuple(name for name in requested if name not in names)
-    if SEPARATED in sample.dropped:
+    if separated:
         lost = f" Columns {quoted(vanished)} went with them." if vanished else ""
         warn(
-            f"Dropped {len(sample.dropped[SEPARATED])} separated rows, whose outcome the effects "
+            f"Dropped {separated} separated rows, whose outcome the effects "
             f"or regressors predict perfectly.{lost}"
         )
     others = "the effects or other regressors" if parsed.effects else "other regressors"
@@ -131,11 +132,37 @@ def feglm(
         model=model,
         estimate=estimate,
         sample=sample,
-        rows=IndexRows(model, estimate, sample, tensors.codings, offset),
+        rows=rows,
         dropped_columns=vanished + report_collinear(names, estimate.identified, others),
         statistics=partial(_statistics, model, estimate),
     )
     return Fit(fitted, design.choice, factors)
+
+
+def _fit_without_separated(
+    design: IndexData, family: Family, hessian: str
+) -> tuple[GLM, IndexEstimate, IndexTensors, tuple[str, ...]]:
+    """The last of these are the columns that went with the separated rows."""
+    selection = design.selection
+    side = checked_side(selection, design.outcome, family)
+    requested: list[str] | None = None
+    while True:
+        selection.prune(design.formula.effects, side, design.drop_singletons)
+        tensors = design.tensors()
+        sample, (names,) = tensors.sample, tensors.names
+        requested = requested or names
+        model = GLM(
+            tensors.columns,
+            sample.effects,
+            family,
+            hessian,
+            weights=sample.weights,
+            offset=tensors.offset,
+        )
+        estimate = model.fit()
+        if estimate.separated is None or not bool(estimate.separated.any()):
+            return model, estimate, tensors, tuple(name for name in requested if name not in names)
+        selection.drop(sample.positions[estimate.separated.cpu().numpy()], SEPARATED)
 
 
 def _statistics(model: GLM, estimate: IndexEstimate) -> dict[str, float]:

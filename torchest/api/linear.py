@@ -9,22 +9,29 @@ import torch
 from torchest.api.fit import Fit, Fitted
 from torchest.api.index_data import IndexData
 from torchest.api.options import check_ssc, report_collinear
+from torchest.api.streamed_index import IndexBlocks
+from torchest.api.streaming import on_all_ranks
 from torchest.engine.status import Status
 from torchest.errors import InputError, quoted
 from torchest.frames.formula import parse_formula
-from torchest.frames.index_rows import IndexRows
+from torchest.frames.index_rows import IndexRows, RowResults
 from torchest.frames.panel import PanelSpec
 from torchest.frames.sample import Sample
 from torchest.frames.selection import Selection
+from torchest.frames.streamed.reader import ReadOptions
+from torchest.frames.streamed.sample import StreamedRows
+from torchest.frames.streamed.source import DataStream
 from torchest.frames.vcov import VcovSpec
 from torchest.inference.variance import Scheme, SmallSample
 from torchest.models.linear.equation import Equation
 from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+from torchest.models.streamed.linear import StreamedLeastSquares
 
 
+@on_all_ranks
 def feols(
     formula: str,
-    data: pd.DataFrame,
+    data: pd.DataFrame | DataStream,
     *,
     vcov: VcovSpec | None = None,
     ssc: SmallSample | None = None,
@@ -44,19 +51,30 @@ def feols(
     >>> te.feols("y ~ x | firm | d ~ z1 + z2", df).first_stage()
     """
     parsed, factors = parse_formula(formula), check_ssc(ssc, SmallSample())
-    selection = Selection(
-        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
-    )
-    design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
-    selection.prune(parsed.effects, None, design.drop_singletons)
-    tensors = design.tensors()
-    sample = tensors.sample
-    exogenous, excluded, endogenous = (*tensors.names, [], [])[:3]
-    equation = Equation(len(exogenous), len(excluded), len(endogenous))
-    model = LeastSquares(
-        tensors.columns, sample.effects, equation, weights=sample.weights, offset=tensors.offset
-    )
-    estimate = model.fit()
+    options = ReadOptions(weights, weights_type, panel, device, dtype)
+    design: IndexData | IndexBlocks
+    model: LeastSquares
+    rows: RowResults
+    if isinstance(data, DataStream):
+        design = IndexBlocks(parsed, data, options, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
+        names, sample = design.names, design.sample
+        equation = Equation(*map(len, names))
+        model = StreamedLeastSquares.on(design, equation, design.typical, bool(parsed.effects))
+        estimate = model.fit()
+        rows = StreamedRows(sample, design.codings[::2], estimate.coef, offset, model.mean)
+    else:
+        selection = Selection(data, **vars(options))
+        design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
+        selection.prune(parsed.effects, None, design.drop_singletons)
+        tensors = design.tensors()
+        names, sample = tensors.names, tensors.sample
+        equation = Equation(*map(len, names))
+        model = LeastSquares(
+            tensors.columns, sample.effects, equation, weights=sample.weights, offset=tensors.offset
+        )
+        estimate = model.fit()
+        rows = IndexRows(model, estimate, sample, tensors.codings[::2], offset)
+    exogenous, excluded, endogenous = (*names, [], [])[:3]
 
     others = "the effects or other regressors" if parsed.effects else "other regressors"
     if parsed.endogenous is not None:
@@ -79,7 +97,7 @@ def feols(
         model=model,
         estimate=estimate,
         sample=sample,
-        rows=IndexRows(model, estimate, sample, tensors.codings[::2], offset),
+        rows=rows,
         dropped_columns=dropped,
         uses_t=True,
         statistics=partial(linear_statistics, model, estimate, sample, design.has_constant),

@@ -50,15 +50,25 @@ class Categorical:
     compact: bool = False
     times: "Numeric | Categorical | None" = None
 
+    def present(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Which levels occur in these rows, none of which is missing."""
+        return np.bincount(self.codes[rows], minlength=len(self.levels)) > 0
+
 
 Value = Numeric | Categorical
 
 
 class Evaluator:
-    """Evaluates expressions on a table. `state` carries what `center()` and its like learned."""
+    """Evaluates expressions on a table. `state` carries what `center()` and its like learned.
+
+    `factors` collects the categorical values that terms have asked for. If the table is one block
+    of more data, `levels` holds the levels that each has in the whole.
+    """
 
     def __init__(self, table: Table, panel: Panel | None, state: dict[str, dict]) -> None:
         self.table, self.panel, self.state = table, panel, state
+        self.factors: dict[str, Categorical] = {}
+        self.levels: dict[str, pd.Index] | None = None
         self._quoted: dict[str, str] = {}
 
     def value(self, expression: str) -> Value:

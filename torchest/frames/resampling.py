@@ -6,9 +6,11 @@ from torch import Tensor
 
 from torchest.engine.groups import Groups
 from torchest.engine.random import Stream
+from torchest.engine.streamed.partition import Partition
 from torchest.errors import InputError, quoted
 from torchest.frames.formula import Ids, parse_ids
 from torchest.frames.sample import Sample
+from torchest.frames.streamed.sample import StreamedSample
 from torchest.frames.vcov import VcovChoice
 from torchest.inference.bootstrap.plan import Plan
 
@@ -37,6 +39,8 @@ def read_ids(argument: str, text: object) -> tuple[Ids, ...]:
 
 def clusters_of(sample: Sample, ids: Ids | None) -> Groups:
     """The observations by `ids`; or each on its own, in the caller's order."""
+    if ids is None and isinstance(sample, StreamedSample):
+        return sample.clusters(None)
     if ids is None:
         return Groups.from_ids(torch.as_tensor(sample.positions, device=sample.device))
     clusters = sample.clusters(ids)
@@ -50,7 +54,11 @@ def clusters_of(sample: Sample, ids: Ids | None) -> Groups:
 def copies_of(sample: Sample, ids: Ids | None, clusters: Groups) -> Tensor | None:
     """Frequency weights, if they repeat the clusters themselves and not rows within them."""
     weights = sample.observation_weights if sample.is_frequency else None
-    return None if weights is None or ids != sample.units else clusters.pick(weights.double())
+    if weights is None or ids != sample.units:
+        return None
+    if isinstance(clusters, Partition):
+        return clusters.common(lambda block: block.weights)
+    return clusters.pick(weights.double())
 
 
 def make_plan(
@@ -88,7 +96,7 @@ def _read_strata(
         raise InputError(
             f"Each cluster must lie in one stratum, but {strata!r} varies within some."
         )
-    of_clusters = Groups(clusters.pick(groups.codes), groups.size)
+    of_clusters = Groups(_owners(clusters, groups), groups.size)
     sizes = of_clusters.counts() if copies is None else of_clusters.sum(copies)
     if lonely := int((sizes == 1).sum()):
         raise InputError(
@@ -96,6 +104,13 @@ def _read_strata(
             "would miss. Merge them with others."
         )
     return of_clusters
+
+
+def _owners(clusters: Groups, strata: Groups) -> Tensor:
+    """The stratum of each cluster."""
+    if isinstance(clusters, Partition) and isinstance(strata, Partition):
+        return clusters.common(strata.codes_in).long()
+    return clusters.pick(strata.codes)
 
 
 def _read_weights(weights: object, clusters: int) -> Tensor:

@@ -65,23 +65,28 @@ class Terms:
     """
 
     def __init__(self, text: str, evaluator: Evaluator, constant: bool | None = None) -> None:
-        self._text, self._constant, self._state = text, constant, evaluator.state
+        self._text, self._constant, self._evaluator = text, constant, evaluator
         wanted, self._terms = parse_terms(text)
         self.has_intercept = wanted and constant is None
         self.spans_constant = wanted if constant is None else constant
         expressions = dict.fromkeys(expression for term in self._terms for expression in term)
         self._values = {expression: evaluator.value(expression) for expression in expressions}
         self.missing = either(*map(missing_rows, self._values.values()))
+        self._factors: dict[str, Categorical] = {}
+        for value in self._values.values():
+            while isinstance(value, Categorical):
+                self._factors[_key(value)] = value
+                value = value.times  # type: ignore[assignment]
+        evaluator.factors |= self._factors
 
     def learn(self, rows: Rows) -> Coding:
         """The coding that these rows call for: levels that they lack get no column."""
-        levels = {}
-        for value in self._values.values():
-            while isinstance(value, Categorical):
-                present = np.bincount(value.codes[rows], minlength=len(value.levels)) > 0
-                levels[_key(value)] = value.levels[present]
-                value = value.times  # type: ignore[assignment]
-        return Coding(self._text, self._constant, self._state, levels)
+        agreed = self._evaluator.levels
+        levels = {
+            key: value.levels[value.present(rows)] if agreed is None else agreed[key]
+            for key, value in self._factors.items()
+        }
+        return Coding(self._text, self._constant, self._evaluator.state, levels)
 
     def columns(self, coding: Coding) -> list[Column]:
         """The columns. A level that `coding` does not know gives NaN."""

@@ -7,11 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchest.engine.dependence import Clustered, Dependence, Independent, Serial, cluster_sandwich
+from torchest.engine.dependence import Clustered, Dependence, Independent, Serial
 from torchest.engine.groups import Groups
 from torchest.engine.linalg import diagonal, reciprocal
 from torchest.engine.model import Estimate, Model
 from torchest.engine.status import Status
+from torchest.engine.streamed.scores import AcrossBlocks
 from torchest.errors import InputError, check_choice, warn
 
 _EXACT_FIT = 1e-9
@@ -42,7 +43,7 @@ class Scheme:
 
     `kind` is "iid", "glm", "HC0" to "HC3", "CRV1", "CRV3" or "HAC". `nobs` counts repeated
     observations as many times as `frequency [n]` says. If `by_unit`, each observation is a
-    cluster, and so is each of its repeats.
+    cluster, and so is each of its repeats. If `streamed`, the scores come block by block.
     """
 
     kind: str
@@ -53,12 +54,19 @@ class Scheme:
     frequency: Tensor | None = None
     effects: tuple[Groups, ...] = ()
     by_unit: bool = False
+    streamed: bool = False
 
     @property
     def dependence(self) -> Dependence:
+        if self.streamed:
+            return AcrossBlocks(() if self.by_unit else self.clusters)
         if self.clusters and not self.by_unit:
             return Clustered(self.clusters)
         return self.serial or Independent(None if self.frequency is None else 1 / self.frequency)
+
+    def sandwich(self, estimate: Estimate, cells: Groups) -> Tensor:
+        """Clustered by `cells` alone, with no factor."""
+        return (AcrossBlocks if self.streamed else Clustered)((cells,)).sandwich(estimate)
 
     def adjustment(self, slopes: int) -> float:
         """The factor (N - 1) / (N - K), if it applies."""
@@ -124,7 +132,7 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
         ways = Clustered(scheme.clusters).terms()
         terms = [sign * _jackknife(model, estimate, cells) for sign, cells in ways]
     else:
-        terms = [f * cluster_sandwich(estimate, cells) for f, cells in scheme.cluster_terms(slopes)]
+        terms = [f * scheme.sandwich(estimate, cells) for f, cells in scheme.cluster_terms(slopes)]
     return Variance(terms[0] if len(terms) == 1 else _repaired_sum(terms), fewest - 1)
 
 

@@ -32,14 +32,18 @@ class Saved:
         differences = [
             key for key, value in description.items() if self.description.get(key) != value
         ]
-        if not differences:
-            allowed = _SAME_FIT * signature[0] + 1e-12 * np.abs(signature)
-            differences = [] if (np.abs(self.signature - signature) <= allowed).all() else ["data"]
+        if not differences and not is_same_fit(self.signature, signature):
+            differences = ["data"]
         if differences:
             raise InputError(
                 f"The checkpoint {str(path)!r} was made for other data or another model: it "
                 f"differs in {', '.join(differences)}. Delete it, or name another file."
             )
+
+
+def is_same_fit(left: np.ndarray, right: np.ndarray) -> bool:
+    """Whether two signatures differ by rounding only."""
+    return bool((np.abs(left - right) <= _SAME_FIT * right[0] + 1e-12 * np.abs(right)).all())
 
 
 def load(path: Path) -> Saved | None:

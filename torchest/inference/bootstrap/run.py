@@ -12,6 +12,8 @@ from tqdm import tqdm
 
 from torchest.engine.model import Draws
 from torchest.engine.random import Stream
+from torchest.engine.ranks import Ranks
+from torchest.errors import InputError
 from torchest.inference.bootstrap import checkpoint
 from torchest.inference.bootstrap.samplers import Sampler
 
@@ -39,8 +41,16 @@ def run(
     path: Path | None,
     saved: checkpoint.Saved | None,
     description: dict[str, object],
+    sharing: Ranks | None = None,
+    writes: bool = True,
 ) -> Draws:
-    """The first `reps` draws, on the CPU. `saved` is what `path` held."""
+    """The first `reps` draws, on the CPU. `saved` is what `path` held.
+
+    Each of the `sharing` ranks makes a part of the draws. Only one that `writes` saves them.
+    """
+    ranks = sharing or Ranks()
+    if ranks.size > 1:
+        chunk_size = _agree(ranks, sampler, description, chunk_size)
     coef = torch.empty((reps, len(sampler.estimate.coef)), dtype=torch.float64, device="cpu")
     status = torch.empty(reps, dtype=torch.int64, device="cpu")
     done, last_save = 0, -SECONDS_BETWEEN_SAVES
@@ -52,13 +62,13 @@ def run(
             coef[:done], status[:done] = saved.draws.coef[:done], saved.draws.status[:done]
 
     def save() -> None:
-        if path is not None and (saved is None or done > len(saved.draws.status)):
+        if writes and path is not None and (saved is None or done > len(saved.draws.status)):
             draws = Draws(coef[:done], status[:done])
             checkpoint.save(path, checkpoint.Saved(description, signature, draws))
 
     try:
-        for numbers in chunks(done, reps, chunk_size, progress=progress):
-            draws = sampler.draws(numbers)
+        for numbers in chunks(done, reps, chunk_size * ranks.size, progress=progress):
+            draws = _shared_draws(ranks, sampler, numbers)
             coef[done : numbers.stop], status[done : numbers.stop] = draws.coef, draws.status
             done = numbers.stop
             if time.monotonic() - last_save >= SECONDS_BETWEEN_SAVES:
@@ -68,6 +78,30 @@ def run(
         if done:
             save()
     return Draws(coef, status)
+
+
+def _shared_draws(ranks: Ranks, sampler: Sampler, numbers: range) -> Draws:
+    if ranks.size == 1:
+        return sampler.draws(numbers)
+    size = -(-len(numbers) // ranks.size)
+    own, draws = numbers[ranks.rank * size :][:size], None
+    if own:
+        made = sampler.draws(own)
+        draws = Draws(made.coef.cpu(), made.status.cpu())
+    return Draws.concatenate(part for part in ranks.gather(draws) if part is not None)
+
+
+def _agree(ranks: Ranks, sampler: Sampler, description: dict[str, object], chunk_size: int) -> int:
+    """Refuse ranks whose fits differ, and give the smallest of their chunk sizes."""
+    ranks.require_same(description | _describe(sampler))
+    signatures, sizes = zip(*ranks.gather((_signature(sampler), chunk_size)))
+    for rank, signature in enumerate(signatures):
+        if not checkpoint.is_same_fit(signatures[0], signature):
+            raise InputError(
+                f"Ranks 0 and {rank} have fitted different data, and group= shares out the draws "
+                "of one fit. For data that are split among ranks, use te.stream(..., group=)."
+            )
+    return min(sizes)
 
 
 def _describe(sampler: Sampler) -> dict[str, object]:

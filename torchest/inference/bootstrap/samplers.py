@@ -10,6 +10,7 @@ from torch import Tensor
 from torchest.engine.linalg import reciprocal
 from torchest.engine.model import WORKING_VALUES, Draws, Estimate, Model, Resampler
 from torchest.engine.status import Status
+from torchest.engine.streamed.partition import Partition
 from torchest.inference.bootstrap.plan import Plan
 from torchest_kernels import gram
 
@@ -39,6 +40,9 @@ class Sampler(ABC):
         """For work that holds every observation of every draw."""
         plain = Resampler(self.model, self.estimate, self.plan.clusters)
         special = self.model.resampler(self.estimate, self.plan.clusters)
+        if isinstance(self.plan.clusters, Partition):  # It holds each cluster's influence instead.
+            held = self._chunk_for_weights // len(self.estimate.coef)
+            return max(1, min(special.chunk_size, held))
         return min(plain.chunk_size, special.chunk_size, self._chunk_for_weights)
 
     @cached_property

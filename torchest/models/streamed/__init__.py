@@ -1,0 +1,1 @@
+"""The models for rows that come in blocks."""
