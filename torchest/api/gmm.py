@@ -1,1 +1,261 @@
-__all__: list[str] = []
+"""The generalised method of moments, for data frames."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchest.api.dynamic_data import STEP_NAMES
+from torchest.api.fit import Fit
+from torchest.api.fitted import Fitted
+from torchest.api.linear import feols
+from torchest.api.options import check_ssc
+from torchest.engine.devices import choose_device, choose_dtype
+from torchest.errors import InputError, quoted
+from torchest.frames.expressions import Evaluator
+from torchest.frames.formula import parse_formula, parse_terms
+from torchest.frames.index_rows import IndexRows
+from torchest.frames.panel import PanelSpec
+from torchest.frames.sample import Sample
+from torchest.frames.selection import Selection
+from torchest.frames.table import Table
+from torchest.frames.terms import Terms
+from torchest.frames.variables import BoundFunction, DataFunction, FunctionRows, variables_read
+from torchest.frames.vcov import VcovChoice, VcovSpec
+from torchest.inference.variance import PLAIN, SmallSample
+from torchest.models.gmm.estimator import GMMEstimate
+from torchest.models.gmm.general import (
+    AbsorbedMoments,
+    FunctionMoments,
+    GeneralGMM,
+    check_steps,
+    first_covariance,
+    moment_labels,
+    require_enough_moments,
+)
+from torchest.models.gmm.moments import Moments
+from torchest.models.linear.equation import Equation
+from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+from torchest.models.row_function import RowFunction
+from torchest_kernels import combine
+
+__all__ = ["gmm"]
+
+
+def gmm(
+    moments: str | DataFunction,
+    data: pd.DataFrame,
+    *,
+    start: Mapping[str, float] | None = None,
+    instruments: str | None = None,
+    steps: int | str = 2,
+    first_weight: ArrayLike | None = None,
+    windmeijer: bool = False,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """GMM for E[psi(theta)] = 0, with the weight matrix that is optimal under `vcov`.
+
+    `moments` is a linear formula, or a torch function `(theta [p], data)` that gives each row's
+    psi, where `data["log(c)"]` is any expression as a tensor `[n]` and `start` names the
+    parameters. With `instruments`, the function gives residuals, and each multiplies each
+    instrument. `steps` is 1, 2, "iterated" or "cue". The first step is 2SLS where there are
+    instruments and unweighted otherwise, unless `first_weight` is a matrix.
+
+    >>> te.gmm("y ~ x | d ~ z1 + z2", df, vcov={"CRV1": "state"}).overid()
+    >>> def euler(theta, data):
+    ...     return theta[0] * data["r"] * data["growth"] ** -theta[1] - 1
+    >>> te.gmm(euler, df, start={"beta": 1, "gamma": 1}, instruments="z1 + z2")
+    """
+    method, factors = _Method(steps, windmeijer, first_weight), check_ssc(ssc, PLAIN)
+    if vcov in ("iid", "glm", "HC2", "HC3"):
+        raise InputError(
+            f"vcov={vcov!r} is not defined for GMM. Use 'hetero', clusters, 'NW' or 'DK'. With "
+            "classical errors, efficient linear GMM is two-stage least squares: use feols."
+        )
+    shared: dict[str, Any] = {"weights": weights, "weights_type": weights_type, "panel": panel}
+    shared |= {"device": choose_device(device, len(Table(data))), "dtype": choose_dtype(dtype)}
+    if isinstance(moments, str):
+        if start is not None or instruments is not None:
+            raise InputError(
+                "start= and instruments= are for moments given as a function. A formula names "
+                "its instruments itself: 'y ~ x | d ~ z1 + z2'."
+            )
+        first = feols(moments, data, vcov=vcov, ssc=PLAIN, **shared)
+        return Fit(_linear(first._fitted, first._choice, method), first._choice, factors)
+    if not callable(moments):
+        raise InputError(
+            f"moments must be a formula or a function (theta, data), not {type(moments).__name__}."
+        )
+    if not start or not isinstance(start, Mapping) or not all(map(_is_named_number, start.items())):
+        raise InputError(f"start={start!r} must map each parameter's name to a finite number.")
+    with torch.inference_mode(False), torch.no_grad():
+        selection = Selection(data, **shared)
+        choice = VcovChoice.given_or_default(vcov, selection.panel)
+        selection.require_ids(choice.clusters)
+        theta = torch.tensor(list(start.values()), dtype=torch.float64, device=shared["device"])
+        columns = variables_read(moments, theta.to(shared["dtype"]), selection)
+        sample, z, z_names = _sample_and_instruments(selection, instruments)
+        bound = BoundFunction.on(sample, moments, columns)
+        return Fit(
+            _nonlinear(bound, theta, [*start], sample, z, z_names, choice, method), choice, factors
+        )
+
+
+@dataclass(frozen=True)
+class _Method:
+    steps: int | str
+    windmeijer: bool
+    first_weight: ArrayLike | None
+
+    def __post_init__(self) -> None:
+        check_steps(self.steps, self.windmeijer)
+
+    def first_covariance(self, labels: Sequence[str], device: torch.device) -> Tensor | None:
+        given = self.first_weight
+        if given is None:
+            return None
+        try:
+            given = (
+                given.loc[list(labels), list(labels)] if isinstance(given, pd.DataFrame) else given
+            )
+            given = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
+            weight = torch.tensor(np.array(given, dtype=np.float64), device=device)
+        except (KeyError, TypeError, ValueError):
+            weight = None
+        if weight is None or weight.shape != (len(labels), len(labels)):
+            raise InputError(
+                f"first_weight must be a {len(labels)} by {len(labels)} matrix, for the moments "
+                f"{quoted(labels)}."
+            )
+        return first_covariance(weight)
+
+    def model(
+        self, moments: Moments, start: Tensor, sample: Sample, choice: VcovChoice, **names: Any
+    ) -> GeneralGMM:
+        dependence = choice.scheme(sample, PLAIN).dependence
+        options = (self.steps, dependence, self.windmeijer, sample.dtype)
+        return GeneralGMM(moments, start, *options, weights=sample.weights, **names)
+
+    def describe(self, estimate: GMMEstimate) -> dict[str, Any]:
+        facts = {"Moments": str(int(estimate.optimal.kept.sum()))}
+        facts |= {"Correction": "Windmeijer's"} if self.windmeijer else {}
+        return {"title": f"GMM, {STEP_NAMES[self.steps]}", "facts": facts, "estimate": estimate}
+
+
+def _linear(first: Fitted, choice: VcovChoice, method: _Method) -> Fitted:
+    """From two-stage least squares, which has removed the effects and collinear columns."""
+    ls, solved, rows, sample = first.model, first.estimate, first.rows, first.sample
+    assert isinstance(ls, LeastSquares) and isinstance(solved, LinearEstimate)
+    assert isinstance(rows, IndexRows)
+    if not first.kept_names:
+        raise InputError(f"{first.formula!r} leaves no coefficient to estimate. Add a regressor.")
+    equation, within, kept = ls.equation, solved.within, solved.instruments_kept
+    names = _instrument_names(first, equation)
+    labels = tuple(name for name, keep in zip(names, kept.tolist()) if keep)
+    x = equation.regressors_of(within.columns.mT).mT[solved.identified]
+    z, basis = within.columns[: equation.n_instruments][kept], None
+    covariance = method.first_covariance(labels, z.device)
+    if covariance is None:
+        # Orthonormal instruments give the same estimates, and a well-conditioned weight matrix.
+        basis = torch.linalg.qr(within.triangle[:, : len(kept)][:, kept], mode="r").R
+        z = torch.linalg.solve_triangular(basis.mT, z.double(), upper=False).to(z.dtype)
+    moments = AbsorbedMoments(within.columns[-1], x, z, sample.effects, covariance)
+    start = solved.coef[solved.identified]
+    model = method.model(moments, start, sample, choice, labels=labels, basis=basis)
+    estimate = _solve(model, first.kept_names)
+
+    coef = solved.coef.masked_scatter(solved.identified, estimate.coef)
+    recipe = equation.residual_recipe(coef, len(within.columns))
+    index = ls.outcome - combine(recipe, within.columns)
+    moved = replace(solved, coef=coef, index=index, effects_coef=combine(recipe, within.coef))
+    return Fitted(
+        formula=first.formula,
+        names=first.kept_names,
+        model=model,
+        sample=sample,
+        rows=replace(rows, estimate=moved),
+        dropped_columns=first.dropped_columns + model.report_redundant(estimate),
+        **method.describe(estimate),
+    )
+
+
+def _instrument_names(first: Fitted, equation: Equation) -> list[str]:
+    exogenous, sample = list(first.names[: equation.n_exogenous]), first.sample
+    parsed = parse_formula(first.formula)
+    if parsed.instruments is None:
+        return exogenous
+    has_constant = bool(parsed.effects) or parse_terms(parsed.regressors)[0]
+    terms = Terms(parsed.instruments, Evaluator(sample.table, sample.panel, {}), has_constant)
+    excluded = [column.name for column in terms.columns(terms.learn(sample.rows))]
+    return exogenous + [name for name in excluded if name not in exogenous]
+
+
+def _nonlinear(
+    bound: BoundFunction,
+    start: Tensor,
+    names: list[str],
+    sample: Sample,
+    z: Tensor | None,
+    z_names: list[str],
+    choice: VcovChoice,
+    method: _Method,
+) -> Fitted:
+    function = RowFunction.probed(bound, start.to(sample.dtype))
+    if function.n != len(sample):
+        raise InputError(
+            f"The function gave {function.n} rows for the {len(sample)} in use. Put the rows in "
+            "the first dimension, and take every variable from its second argument."
+        )
+    function.check(start, lambda row: sample.table.index[sample.positions[[row]]].tolist()[0])
+    labels = moment_labels(function.labels, z_names)
+    require_enough_moments(len(labels), len(names))
+    moments = FunctionMoments(function, z, method.first_covariance(labels, start.device))
+    model = method.model(moments, start, sample, choice, labels=labels)
+    estimate = _solve(model, names)
+    return Fitted(
+        formula=getattr(bound.function, "__name__", type(bound.function).__name__),
+        names=names,
+        model=model,
+        sample=sample,
+        rows=FunctionRows(sample, None if z is None else function(estimate.coef)),
+        dropped_columns=model.report_redundant(estimate),
+        **method.describe(estimate),
+    )
+
+
+def _sample_and_instruments(
+    selection: Selection, instruments: str | None
+) -> tuple[Sample, Tensor | None, list[str]]:
+    if instruments is None:
+        return selection.sample(), None, []
+    if not isinstance(instruments, str):
+        raise InputError("instruments= must be text such as 'z1 + z2'; '0 + z1' has no constant.")
+    terms = selection.terms(instruments)
+    sample = selection.sample()
+    columns = terms.columns(terms.learn(sample.rows))
+    if not columns:
+        raise InputError(f"instruments={instruments!r} names no instrument.")
+    return sample, sample.stack(columns), [column.name for column in columns]
+
+
+def _solve(model: GeneralGMM, names: Sequence[str]) -> GMMEstimate:
+    estimate = model.fit()
+    model.raise_if_failed(estimate, names)
+    return estimate
+
+
+def _is_named_number(item: tuple[object, object]) -> bool:
+    return isinstance(item[0], str) and isinstance(item[1], Real) and math.isfinite(item[1])

@@ -1,9 +1,13 @@
 """Derivatives by autograd, in passes whose number does not grow with the rows."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Output = TypeVar("Output")
 
 
 def row_derivatives(
@@ -26,16 +30,39 @@ def value_and_jacobian(
     Gives `[..., *out]` and `[..., p, *out]`, in one vectorised pass over the parameters.
     """
 
-    def at(point: Tensor) -> tuple[Tensor, Tensor]:
-        # The transpose of a reverse pass: forward mode lacks rules for many operations.
-        value, pull_back = torch.func.vjp(function, point)[:2]
-        _, push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[:2]
-        directions = torch.eye(len(point), dtype=point.dtype, device=point.device)
-        return value, torch.func.vmap(lambda direction: push_forward((direction,))[0])(directions)
-
-    mapped: Callable[[Tensor], tuple[Tensor, Tensor]] = at
-    for _ in theta.shape[:-1]:
-        mapped = torch.func.vmap(mapped)
+    mapped = over_leading(partial(member_jacobian, function), theta.ndim - 1)
     with torch.inference_mode(False):
         value, jacobian = mapped(theta.clone())
     return value.detach(), jacobian.detach()
+
+
+def member_jacobian(
+    function: Callable[[Tensor], Tensor], theta: Tensor, chunk_size: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """A `function` of a batch `theta [..., p]` whose members do not interact.
+
+    Gives `[..., *out]` and `[..., p, *out]`, both differentiable, working on `chunk_size`
+    parameters at a time.
+    """
+    # The transpose of a reverse pass: forward mode lacks rules for many operations.
+    value, pull_back = torch.func.vjp(function, theta)[:2]
+    _, push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[:2]
+    directions = torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)
+    return value, torch.func.vmap(
+        lambda direction: push_forward((direction.expand(theta.shape),))[0],
+        out_dims=theta.ndim - 1,
+        chunk_size=chunk_size,
+    )(directions)
+
+
+def member_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
+    """The gradient of the sum of `function`, itself differentiable."""
+    value, pull_back = torch.func.vjp(function, at)[:2]
+    return pull_back(torch.ones_like(value))[0]
+
+
+def over_leading(function: Callable[..., Output], dimensions: int) -> Callable[..., Output]:
+    """`function`, vectorised over so many leading dimensions of its arguments."""
+    for _ in range(dimensions):
+        function = torch.func.vmap(function)
+    return function
