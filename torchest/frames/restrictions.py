@@ -54,6 +54,20 @@ class Restrictions:
             raise InputError(f"{self.text!r} is not defined at the estimated coefficients.")
         return gaps.detach(), jacobian
 
+    def __len__(self) -> int:
+        return len(self._gaps)
+
+    def as_matrix(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """R `[q, p]` and r `[q]` of equations that must be linear, R coef = r."""
+        point = torch.arange(2, len(self._names) + 2, dtype=torch.float64, device=device).sqrt()
+        matrix, other = (self.linearize(at)[1] for at in (point, point.exp2().log1p()))
+        if not torch.allclose(matrix, other, rtol=1e-12, atol=0):
+            raise InputError(
+                f"{self.text!r} is not linear in the coefficients. Test it with fit.wald, or "
+                "impose it by writing the moments for te.gmm."
+            )
+        return matrix, -self(torch.zeros_like(point))
+
     def _with_placeholders(self) -> str:
         text = self.text
         longest_first = sorted(enumerate(self._names), key=lambda item: -len(item[1]))
