@@ -1,0 +1,1 @@
+"""Quasi-maximum likelihood in the linear exponential family, with any mean."""
