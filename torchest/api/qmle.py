@@ -87,7 +87,10 @@ def qmle(
         data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
     )
     choice = VcovChoice.given_or_default(vcov, selection.panel)
-    outcomes, terms = [selection.numbers(y) for y in expressions], selection.terms(parsed.regressors)
+    outcomes, terms = (
+        [selection.numbers(y) for y in expressions],
+        selection.terms(parsed.regressors),
+    )
     offsets = [] if offset is None else [selection.numbers(offset)]
     selection.require_ids(choice.clusters)
     _check_outcomes(selection, outcomes, family)

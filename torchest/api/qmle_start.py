@@ -88,7 +88,7 @@ class Variables:
             if not bool(index.isfinite().all()):
                 raise InputError(
                     f"mean={mean!r} cannot reach the average of {quoted(self.outcomes)}, which is "
-                    f"{quoted(average[:, 0].tolist())}. Choose another mean, or rescale the outcome."
+                    f"{quoted(average[:, 0].tolist())}. Choose another mean."
                 )
         target = index.expand(-1, x.shape[-1])
         if self.offset is not None:
@@ -96,7 +96,9 @@ class Variables:
         columns = torch.cat([x.expand(len(index), -1, -1), target[:, None]], 1)
         none = Effects.none(x.shape[-1], x.device)
         fit = LeastSquares(columns, none, Equation(len(x), 0, 0), weights=self.weights).fit()
-        return fit.coef.flatten(), ~fit.identified.flatten()
+        # A slope of rounding error would give a shape parameter a tiny gradient and a huge step.
+        coef = fit.coef.where(fit.coef.abs() * x.abs().amax(-1) > 1e-5 * index.abs(), 0)
+        return coef.flatten(), ~fit.identified.flatten()
 
 
 def _check_names(names: Sequence[str], mean: str | MeanFunction) -> None:

@@ -1,1 +1,282 @@
-__all__: list[str] = []
+"""Tests of a conditional mean that assume nothing else (Wooldridge 1991, theorem 3.1).
+
+Each takes a fit from `qmle`, `feols`, `fepois` or `feglm`, and is clustered as that fit is.
+`form="opg"` and `"classical"` give (3.27) and (3.28), which also need the nominal variance to be
+right. `reps` and `seed` give the robust form a multiplier-bootstrap p-value.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchest.api.fit import Fit
+from torchest.api.qmle import find_distribution
+from torchest.api.spec import dynamic, panel
+from torchest.api.spec.common import Indicators, fitted_of, not_applicable, read_indicators
+from torchest.api.spec.mean_fit import MeanFit, check_count, is_unit_poisson
+from torchest.errors import InputError
+from torchest.frames.restrictions import Restrictions
+from torchest.inference.hypothesis import Test
+from torchest.inference.spec import mean as indicator
+from torchest.inference.spec.fitted_mean import FittedMean, exponentiated
+from torchest.inference.spec.mean import mean_moment
+from torchest.inference.spec.restricted import restricted_mean
+from torchest.models.dynamic.moments import PanelGMM
+from torchest.models.linear.least_squares import LeastSquares
+from torchest.models.means import MeanFunction
+from torchest.models.qmle import distributions as lef
+from torchest.models.qmle.regressions import Nonlinear
+
+__all__ = [
+    "conditional_mean",
+    "davidson_mackinnon",
+    "hausman",
+    "lagrange_multiplier",
+    "omitted_variables",
+    "reset",
+    "serial_correlation",
+]
+
+
+def conditional_mean(
+    fit: Fit,
+    indicators: Indicators,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that the residual over its nominal variance is uncorrelated with `indicators`.
+
+    They are functions of the conditioning variables: formula terms, a DataFrame or an array.
+
+    >>> te.spec.conditional_mean(fit, "I(x1 > 0) + x1:x2")
+    """
+    at = MeanFit.of("Conditional mean test", fit, form, reps, seed)
+    z = read_indicators(at.sample, indicators)
+    return at.test(mean_moment(at.view, indicator.in_each_mean(at.view, z)))
+
+
+def omitted_variables(
+    fit: Fit,
+    variables: Indicators,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """The LM test that `variables` do not belong in the index, or in any equation's.
+
+    For a mean function of your own, the index is that of the family's usual link.
+
+    >>> te.spec.omitted_variables(fit, "age + C(region)")
+    """
+    at = MeanFit.of("LM test of omitted variables", fit, form, reps, seed)
+    z = read_indicators(at.sample, variables)
+    return at.test(mean_moment(at.view, indicator.in_each_index(at.view, z)))
+
+
+def lagrange_multiplier(
+    fit: Fit,
+    restrictions: str | Sequence[str] | None = None,
+    *,
+    mean: MeanFunction | None = None,
+    theta: ArrayLike | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """The LM test of general restrictions (example 4.1), in either of two ways.
+
+    Given `restrictions` as for `fit.wald`, the model is fitted again under them. Given instead a
+    wider `mean(x, theta)` and the `theta` at which it equals the fit's, nothing is fitted.
+
+    >>> te.spec.lagrange_multiplier(fit, "x1 * x2 = 1")
+    >>> te.spec.lagrange_multiplier(fit, mean=lambda x, t: (x @ t[1:]) ** t[0], theta=[1, *b])
+    """
+    at = MeanFit.of("LM test of restrictions", fit, form, reps, seed)
+    if restrictions is not None and mean is None and theta is None:
+        fitted = fit._fitted
+        parsed = Restrictions(restrictions, fitted.kept_names)
+        view, gradient = restricted_mean(
+            fitted.model, fitted.estimate, parsed.linearize, at.sample.is_frequency
+        )
+        return at.test(mean_moment(view, gradient))
+    if restrictions is not None or not callable(mean) or theta is None:
+        raise InputError("Give either restrictions, or both a function mean= and its theta=.")
+    return at.test(mean_moment(at.view, _wider_gradient(at, mean, theta)))
+
+
+def reset(
+    fit: Fit,
+    *,
+    degree: int = 3,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test the form of the mean against powers 2 to `degree` of its fitted index.
+
+    The index leaves out any offset, and any effect with many levels.
+
+    >>> te.spec.reset(te.fepois("y ~ x1 + x2", df))
+    """
+    check_count("degree", degree, 2)
+    at = MeanFit.of("RESET", fit, form, reps, seed)
+    return at.test(mean_moment(at.view, indicator.index_powers(at.view, range(2, degree + 1))))
+
+
+def serial_correlation(
+    fit: Fit,
+    order: int | None = None,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that the last `order` residuals (by default one) do not predict the next.
+
+    Regressors may include lagged outcomes. Rows that lack a lag are left out. After
+    `arellano_bond` or `panel_gmm`, this is instead Arellano and Bond's test of differenced
+    residuals exactly `order` periods apart (by default two).
+
+    >>> te.spec.serial_correlation(te.feols("y ~ l(y, 1)", df, panel=(None, "t")), 4)
+    """
+    if isinstance(fitted_of(fit).model, PanelGMM):
+        if form != "robust" or reps is not None or seed is not None:
+            why = "Arellano and Bond's test has one form, and takes no reps= or seed=."
+            raise not_applicable("That option", fit, why)
+        return dynamic.serial_correlation(fit, 2 if order is None else order)
+    at = MeanFit.of("Test of serial correlation", fit, form, reps, seed)
+    at.require_few_effects(
+        "the residuals are correlated even if the errors are not",
+        "Test first differences, or use te.spec.hausman after fepois.",
+    )
+    earlier, complete = at.earlier_rows(1 if order is None else order)
+    return at.test(mean_moment(at.view, indicator.lagged_residuals(at.view, earlier), complete))
+
+
+def hausman(
+    fit: Fit,
+    other: Fit | str | None = None,
+    *,
+    params: str | Sequence[str] | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that two QMLEs of one mean agree (example 4.2); neither need be efficient.
+
+    `other` is a fit with another family or other weights, or just a family's name. The default is
+    "gaussian", or "poisson" after least squares. `params` limits the comparison.
+
+    After `fepois` with unit effects and no `other`, this is (5.20) of Wooldridge (1990), whose null
+    adds a variance proportional to the mean and no serial correlation given the effect.
+
+    >>> te.spec.hausman(te.fepois("y ~ x", df), "gamma")
+    """
+    if other is None and form == "robust" and is_unit_poisson(fit):
+        return panel.hausman(fit, params=params, reps=reps, seed=seed)
+    at = MeanFit.of("Hausman test", fit, form, reps, seed)
+    at.require_few_effects(
+        "the second estimator's weights depend on the outcomes",
+        "Use te.spec.reset, or after fepois te.spec.hausman(fit) with no other options.",
+    )
+    second = _second_estimator(at, other)
+    return at.test(mean_moment(at.view, indicator.other_score(at.view, second, at.chosen(params))))
+
+
+def davidson_mackinnon(
+    fit: Fit,
+    other: Fit,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test the fit's mean in the direction of a nonnested `other` one (example 4.3).
+
+    Either may be `feols` of the logarithm of the other's outcome. Its mean is then
+    exp(x'b + sigma^2 / 2), as in section 6.
+
+    >>> te.spec.davidson_mackinnon(te.feols("y ~ x", df), te.feols("log(y) ~ x", df))
+    """
+    name = "Davidson-MacKinnon test"
+    at, rival = MeanFit.of(name, fit, form, reps, seed), MeanFit.of(name, other)
+    for each in (at, rival):
+        each.require_few_effects("each fitted value depends on its own outcome")
+    view, y, mean = at.view, at.aligned(rival, rival.view.y), rival.view.mean
+    if not _same(view.y, y):
+        if isinstance(fit._fitted.model, LeastSquares) and _same(view.y, y.log()):
+            view = exponentiated(view, y)
+        elif isinstance(other._fitted.model, LeastSquares) and _same(view.y.log(), y):
+            mean = exponentiated(rival.view, rival.view.y.exp()).mean
+        else:
+            raise at.refusal(
+                "the fits must have the same outcome, unless one is feols of its logarithm."
+            )
+    mean = at.aligned(rival, mean)
+    if _same(view.mean, mean):
+        raise at.refusal("the two fits have the same fitted values.")
+    return at.test(mean_moment(view, (mean - view.mean)[None]))
+
+
+def _same(left: Tensor, right: Tensor) -> bool:
+    error = (1e-9 if left.dtype == torch.float64 else 1e-5) * left.abs().amax()
+    return left.shape == right.shape and bool(
+        ((left - right).abs() <= error).all() & (error < torch.inf)
+    )
+
+
+def _wider_gradient(at: MeanFit, mean: Callable[..., Tensor], theta: ArrayLike) -> Tensor:
+    view = at.view
+    if view.effects:
+        raise at.refusal("mean= cannot see absorbed effects. State restrictions instead.")
+    try:
+        values = torch.tensor(
+            [float(value) for value in theta], dtype=torch.float64, device=view.y.device
+        )  # type: ignore[union-attr,arg-type]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"theta= must be a list of numbers: {error}") from error
+    wider, gradient = Nonlinear(mean, len(view.y)).linearize(view.x, values, None)
+    if not _same(view.mean, wider):
+        raise InputError(
+            "mean(x, theta) does not reproduce the fitted values. theta must be the wider model's "
+            "parameters under the null, made from fit.coef() without rounding."
+        )
+    return gradient
+
+
+def _second_estimator(at: MeanFit, other: Fit | str | None) -> FittedMean:
+    """The fit's own mean, under the other estimator's variance and weights."""
+    view, weights = at.view, at.view.weights
+    if other is None:
+        other = "poisson" if type(view.distribution) is lef.Normal else "gaussian"
+    if isinstance(other, str):
+        distribution = find_distribution(other, view.y)
+        if isinstance(distribution, lef.Overdispersed):
+            distribution = distribution.learned(view.y, view.mean, weights)
+    else:
+        rival = MeanFit.of(at.name, other)
+        same_terms = set(other._fitted.kept_names) == set(at.fit._fitted.kept_names)
+        if not same_terms or not _same(view.y, at.aligned(rival, rival.view.y)):
+            raise at.refusal(
+                "the fits must have the same outcome and coefficients. For different means, use "
+                "te.spec.davidson_mackinnon."
+            )
+        distribution, weights = rival.view.distribution, at.aligned(rival, rival.view.weights)
+        if isinstance(distribution, lef.WeightedNormal):
+            distribution = lef.WeightedNormal(distribution.given)
+    if not bool((distribution.variance(view.mean).diagonal() > 0).all()):
+        raise at.refusal(
+            f"some fitted means are outside the range of the {distribution.title}. Pass another "
+            "family or a weighted fit as the second argument, or use te.spec.reset."
+        )
+    second = replace(view, distribution=distribution, weights=weights)
+    ours, theirs = (each.whitener * each.weights.sqrt() for each in (view, second))
+    if _same(ours / ours.norm(), theirs / theirs.norm()):
+        raise at.refusal("the two estimators weigh the rows alike. Name another family.")
+    return second

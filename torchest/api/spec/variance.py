@@ -1,1 +1,233 @@
-__all__: list[str] = []
+"""Tests of a conditional variance that assume the mean and nothing about higher moments.
+
+The null is Var(y | x) = V(mean), the family's variance, over any analytic weights. If `scaled`, a
+free factor sigma^2 multiplies it: by default for least squares, gamma, fractional outcomes and
+analytic weights. `form="classical"` is N R^2, which needs a constant fourth moment. `reps` and
+`seed` give the robust form a multiplier-bootstrap p-value.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchest.api.fit import Fit
+from torchest.api.spec import panel
+from torchest.api.spec.common import Indicators, read_indicators
+from torchest.api.spec.mean_fit import AS_DUMMIES, MeanFit, is_unit_poisson
+from torchest.engine.linalg import reciprocal
+from torchest.errors import check_choice
+from torchest.inference.hypothesis import Test
+from torchest.inference.spec.fitted_mean import has_many_other_effects
+from torchest.inference.spec.statistic import moment_test
+from torchest.inference.spec.variance import Squares, levels_and_products
+from torchest.models.qmle import distributions as lef
+
+__all__ = [
+    "arch",
+    "breusch_pagan",
+    "conditional_variance",
+    "glm_variance",
+    "information_matrix",
+    "poisson_variance",
+    "white",
+]
+
+
+def conditional_variance(
+    fit: Fit,
+    indicators: Indicators,
+    *,
+    scaled: bool | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that u^2 less its nominal variance is uncorrelated with `indicators` (theorem 5.1).
+
+    >>> te.spec.conditional_variance(fit, "x1 + I(x1**2)")
+    """
+    at = _variance_fit("Conditional variance test", fit, form, reps, seed)
+    squares = _squares(at, scaled, standardised=False)
+    return at.test(squares.moment(squares.in_each_cell(read_indicators(at.sample, indicators))))
+
+
+def information_matrix(
+    fit: Fit,
+    *,
+    params: str | Sequence[str] | None = None,
+    scaled: bool | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that the classical variance of the coefficients, or of `params`, is right.
+
+    There is an indicator for each pair of them (theorem 5.1). After `fepois` with unit effects,
+    this is (5.22) of Wooldridge (1990): counts have multinomial variances given their total.
+
+    >>> te.spec.information_matrix(te.fepois("y ~ x", df), reps=999, seed=0)
+    """
+    if not scaled and form == "robust" and is_unit_poisson(fit):
+        return panel.information_matrix(fit, params=params, reps=reps, seed=seed)
+    at = _variance_fit("Information matrix test", fit, form, reps, seed)
+    squares, chosen = _squares(at, scaled, standardised=False), at.chosen(params)
+    size = len(at.view.gradient) if chosen is None else int(chosen.sum())
+    _refuse_too_many(at, size, "Name a few coefficients in params=.")
+    return at.test(squares.moment(squares.score_products(chosen)))
+
+
+def white(
+    fit: Fit,
+    *,
+    scaled: bool | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test the squared standardised residual against the regressors, their squares and products.
+
+    >>> te.spec.white(te.feols("y ~ x1 + x2", df))
+    """
+    at = _variance_fit("White test", fit, form, reps, seed)
+    squares = _squares(at, scaled, standardised=True)
+    _refuse_too_many(at, len(at.view.x), "Use te.spec.breusch_pagan.")
+    return at.test(squares.moment(squares.in_each_cell(levels_and_products(at.view.x))))
+
+
+def breusch_pagan(
+    fit: Fit,
+    variables: Indicators | None = None,
+    *,
+    scaled: bool | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test the squared standardised residual against `variables`: by default the regressors.
+
+    >>> te.spec.breusch_pagan(fit, "log(size)")
+    """
+    at = _variance_fit("Breusch-Pagan test", fit, form, reps, seed)
+    squares = _squares(at, scaled, standardised=True)
+    z = at.view.x if variables is None else read_indicators(at.sample, variables)
+    if variables is None:
+        z = z[z.amin(-1) < z.amax(-1)]
+    return at.test(squares.moment(squares.in_each_cell(z)))
+
+
+def arch(
+    fit: Fit,
+    order: int = 1,
+    *,
+    scaled: bool | None = None,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test the squared standardised residual against its last `order` values (example 5.3).
+
+    >>> te.spec.arch(te.feols("r ~ l(r, 1)", df, panel=(None, "day")), 5)
+    """
+    at = _variance_fit("ARCH test", fit, form, reps, seed)
+    at.require_few_effects("squared residuals are correlated even if squared errors are not")
+    squares, (earlier, complete) = _squares(at, scaled, standardised=True), at.earlier_rows(order)
+    return at.test(squares.moment(squares.lagged(earlier), complete))
+
+
+def poisson_variance(
+    fit: Fit,
+    indicators: Indicators | None = None,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that the variance equals the mean, against m + `indicators` @ delta.
+
+    They default to m and m^2, the two negative binomial forms (Wooldridge 2002, section 19.2.5).
+
+    >>> te.spec.poisson_variance(te.fepois("y ~ x", df))
+    """
+    at = _variance_fit("Test that the variance equals the mean", fit, form, reps, seed)
+    if not isinstance(at.view.distribution, lef.PoissonLike):
+        raise at.refusal("it needs a Poisson fit. te.spec.glm_variance suits other families.")
+    squares, mean = _squares(at, False, standardised=True), at.view.mean
+    return _textbook_test(at, squares, indicators, torch.cat([torch.ones_like(mean), mean]))
+
+
+def glm_variance(
+    fit: Fit,
+    indicators: Indicators | None = None,
+    *,
+    form: str = "robust",
+    reps: int | None = None,
+    seed: int | None = None,
+) -> Test:
+    """Test that the variance is sigma^2 V(m), as `vcov="glm"` assumes: Wooldridge (2002), 19.25.
+
+    The alternative adds `indicators` @ delta. They default to V / m and V m, or to V m and V m^2
+    for least squares and binomial fits.
+
+    >>> te.spec.glm_variance(te.fepois("y ~ x", df))
+    """
+    at = _variance_fit("Test of the GLM variance", fit, form, reps, seed)
+    distribution, mean = at.view.distribution, at.view.mean
+    if len(mean) > 1:
+        raise at.refusal("it needs one outcome. te.spec.information_matrix suits several.")
+    at.require_few_effects("each fitted mean depends on its outcome", "Use te.spec.breusch_pagan.")
+    if distribution.is_positive and not isinstance(distribution, lef.Bernoulli):
+        default = torch.cat([reciprocal(mean), mean])
+    else:
+        default = torch.cat([mean, (mean - mean.mean()).square()])
+    return _textbook_test(at, _squares(at, True, standardised=True), indicators, default)
+
+
+def _variance_fit(name: str, fit: Fit, form: str, reps: int | None, seed: int | None) -> MeanFit:
+    at = MeanFit.of(name, fit, form, reps, seed, forms=("robust", "classical"))
+    if form == "classical":
+        at.require_few_effects("squared residuals are correlated", "Use form='robust'.")
+        if len(at.view.y) > 1:
+            raise at.refusal("form='classical' needs one outcome. Use form='robust'.")
+    if type(at.view.distribution) is not lef.Normal:
+        at.require_few_effects(
+            "the nominal variances depend on the outcomes",
+            f"te.spec.information_matrix(fit) tests the variance given each total. {AS_DUMMIES}",
+        )
+    elif has_many_other_effects(at.view):
+        at.require_few_effects("the residuals are smaller than the errors by unknown factors")
+    return at
+
+
+def _squares(at: MeanFit, scaled: bool | None, *, standardised: bool) -> Squares:
+    check_choice("scaled", scaled, (None, True, False))
+    view = at.view
+    if scaled is None:
+        bounded = isinstance(view.distribution, lef.Bernoulli | lef.Multinomial)
+        fractional = bounded and bool(((view.y > 0) & (view.y < 1)).any())
+        scaled = view.distribution.has_dispersion or fractional or not view.is_frequency
+    elif not scaled and not view.is_frequency:
+        raise at.refusal(
+            "analytic weights give the variance only up to a factor. Use scaled=True, or "
+            "te.spec.glm_variance."
+        )
+    return Squares(view, scaled, standardised)
+
+
+def _textbook_test(
+    at: MeanFit, squares: Squares, indicators: Indicators | None, relative: Tensor
+) -> Test:
+    """`relative [q, n]` holds the default indicators over the variance."""
+    if indicators is not None:
+        relative = read_indicators(at.sample, indicators) * at.view.whitener[0].square()
+    if at.form == "classical":
+        return at.test(squares.known_mean_moment(relative))
+    products = squares.corrected(relative)
+    return moment_test(at.name, products, at.dependence, reps=at.reps, seed=at.seed)
+
+
+def _refuse_too_many(at: MeanFit, size: int, remedy: str) -> None:
+    if (pairs := size * (size + 1) // 2) >= at.fit.nobs - 1:
+        raise at.refusal(
+            f"its {pairs:,} indicators need far more than {at.fit.nobs:,} rows. {remedy}"
+        )

@@ -66,9 +66,7 @@ class Distribution(ABC):
 
 def transform(matrix: Tensor, values: Tensor) -> Tensor:
     """Each row's `matrix [..., K, K, n]` times its `values [..., K, n]`."""
-    first, *others = (
-        matrix[..., j, :] * values[..., j, None, :] for j in range(values.shape[-2])
-    )
+    first, *others = (matrix[..., j, :] * values[..., j, None, :] for j in range(values.shape[-2]))
     return sum(others, first)
 
 

@@ -60,7 +60,7 @@ LINKS = {
 
 @dataclass(frozen=True)
 class Linked(Regression):
-    """Each outcome's mean is the `link` of its own index; theta lists one equation after another."""
+    """Each outcome's mean is the `link` of its own index; theta lists the equations in turn."""
 
     link: str
 
