@@ -1,5 +1,6 @@
 """Which dates of which variables instrument `panel_gmm`."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -36,11 +37,20 @@ class Timing:
                         f"{suggestion(name, known)}"
                     )
         for name in names:
+            is_current = not re.search(r"\bl\(", name) and not self._is_endogenous(name, table)
+            if (
+                is_current
+                and len(self.outcomes) - self.feedback == 1
+                and self._has_outcome(name, table)
+            ):
+                raise InputError(
+                    f"{name!r} is built from this period's outcome. Lag it, as in l({name}, 1)."
+                )
             if not self._is_exogenous(name, table):
                 continue
             if self._is_endogenous(name, table):
                 raise InputError(f"{name!r} is listed as both exogenous and endogenous.")
-            if any(variables_in(y, table) <= variables_in(name, table) for y in self.outcomes):
+            if self._has_outcome(name, table):
                 raise InputError(
                     f"{name!r} is built from the outcome, so it cannot be strictly exogenous. "
                     "Leave it out of exogenous=."
@@ -51,6 +61,9 @@ class Timing:
         if self._is_exogenous(name, table):
             return None if self.max_lag is None else 1 - self.max_lag, self.max_lag
         return 2 if self._is_endogenous(name, table) else 1, self.max_lag
+
+    def _has_outcome(self, name: str, table: Table) -> bool:
+        return any(variables_in(y, table) <= variables_in(name, table) for y in self.outcomes)
 
     def _is_exogenous(self, name: str, table: Table) -> bool:
         variables = variables_in(name, table)

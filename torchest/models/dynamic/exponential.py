@@ -92,7 +92,7 @@ class ExponentialMoments(Multiplicative):
         """u, and the centre if it has one."""
         if self.transform == "chamberlain":
             return self.x.diff(dim=-2) * self.valid, None
-        origin = self.center.reshape(-1, len(self.x)).nanmean(0).to(self.x.dtype)
+        origin = self.x.mean((-2, -1))
         return self.x - origin[:, None, None], origin.double()
 
     @cached_property
