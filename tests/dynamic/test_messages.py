@@ -102,7 +102,7 @@ def test_residuals_that_collapse_are_not_a_solution(df):
 
     df.loc[0, "y"] = 500
     with pytest.raises(te.ConvergenceError, match="collapsed"):
-        te.panel_gmm("y ~ x", df, panel=PANEL, outcome=vanishing, start={"a": 0.1})
+        te.panel_gmm("y ~ x", df, panel=PANEL, outcome=vanishing, start={"a": 0.3})
 
 
 def test_units_that_are_always_zero_stay_and_rows_are_accounted_for(df):

@@ -11,7 +11,7 @@ from tests.dynamic.designs import DESIGNS, PANEL, POISSON, with_gaps
 @pytest.mark.parametrize("name", DESIGNS)
 def test_parameters_are_recovered_from_a_panel_with_gaps(name):
     design = DESIGNS[name]
-    fit, truth = design.fit(with_gaps(design.make(20_000))), pd.Series(design.truth)
+    fit, truth = design.fit(with_gaps(design.make(12_000))), pd.Series(design.truth)
     se = fit.se()[truth.index]
     assert ((fit.coef()[truth.index] - truth).abs() < 3.5 * se).all()
     assert (se < 0.15 * truth.abs()).all()

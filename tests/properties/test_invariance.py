@@ -176,7 +176,8 @@ def test_the_callers_state_is_untouched(case, df):
     assert torch.equal(torch.get_rng_state(), random_state)
     df.loc[:, ["x1", "weight"]] = 1.0
     df["state"] = 0
-    fit.coef().iloc[0] = 99.0
+    coef = fit.coef()
+    coef.iloc[0] = 99.0
     for name, values in report(case, pickle.loads(pickle.dumps(fit)), before).items():
         assert_close(values, first[name])
 

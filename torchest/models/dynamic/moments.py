@@ -138,7 +138,7 @@ class PanelGMM(GMM):
         moments: Moments = self.panel_moments.near(estimate)
         if isinstance(self.moments, Recentred):
             moments = replace(self.moments, base=moments)
-        model = replace(self, moments=moments, windmeijer=False)
+        model = replace(self, moments=moments, windmeijer=False, with_scores=False)
         return _PanelResampler(model, estimate, clusters)
 
 

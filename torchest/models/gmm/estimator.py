@@ -56,6 +56,8 @@ class GMM(Model):
     dtype: torch.dtype = torch.float64
     multiplicity: Tensor | None = field(default=None, kw_only=True)
     update_only: bool = field(default=False, kw_only=True)
+    #: False leaves the score columns empty, for refits whose variance nobody asks for.
+    with_scores: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_choice("steps", self.steps, STEPS)
@@ -243,7 +245,7 @@ class GMM(Model):
             status=torch.where(lost, Status.UNIDENTIFIED, last.status),
             steps=last.steps,
             bread=identity(at.shape[-1], at).expand(*at.shape, -1),
-            score_columns=moments.project(at, bread),
+            score_columns=moments.project(at, bread) if self.with_scores else bread[..., :0],
             score_factor=weights,
             overid={"hansen": hansen},
             overid_df=optimal.kept.sum(-1) - at.shape[-1],
