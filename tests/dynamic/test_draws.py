@@ -8,6 +8,7 @@ import torch
 from tests.dynamic.designs import DESIGNS, with_gaps
 from tests.properties.test_bootstrap import resample
 from tests.support import assert_close
+from torchest.engine.groups import Groups
 
 CASES = [(name, {}) for name in DESIGNS] + [
     ("Wooldridge", {"steps": "cue", "max_lag": 1}),
@@ -48,6 +49,25 @@ def test_recentred_moments_hold_at_the_estimate(name):
     draws = model.reweighted(weights).fit(estimate)
     assert draws.converged.all()
     assert 0.7 < draws.overid["hansen"].mean() / estimate.overid_df < 1.4
+
+
+@pytest.mark.parametrize("units", [60, 3000])
+@pytest.mark.parametrize("transform", ["wooldridge", "chamberlain"])
+@pytest.mark.parametrize("name", ["Wooldridge", "4.2 distributed lag"])
+def test_power_series_give_the_draws_that_passes_over_the_data_do(name, transform, units):
+    """With few units the draws scatter beyond the series' reach, which must be noticed."""
+    df = with_gaps(DESIGNS[name].make(units)).assign(weight=lambda d: 1 + d["unit"] % 2)
+    fitted = DESIGNS[name].fit(df, transform=transform, weights="weight", max_lag=2)._fitted
+    model, estimate, n = fitted.model, fitted.estimate, fitted.model.moments.n
+    weights = torch.tensor(np.random.default_rng(0).poisson(1.0, (16, n)), dtype=torch.float64)
+    resampler, exact = (
+        model.resampler(estimate, Groups(torch.arange(n), n)),
+        model.reweighted(weights),
+    )
+    expected = exact.fit(estimate).coef
+    with torch.device("meta"):
+        assert_close(resampler.refit(weights).coef, expected, rtol=1e-8)
+    assert resampler.model.reweighted(weights).moments.series.covers(expected) == (units > 60)
 
 
 def test_a_draw_without_data_fails_alone():
