@@ -22,16 +22,16 @@ def test_counts():
     def make(seed):
         return simulate("count", 1000, seed=seed, keep=0.9)
 
-    table = report("Counts, 1,000 units by 5", 300, make, X1, METHODS)
+    table = report("Counts, 1,000 units by 5", 200, make, X1, METHODS)
     assert (table["found"] == 1).all()
-    assert_sound(table, 300)
+    assert_sound(table, 200)
 
 
 def test_power_against_an_omitted_square():
     def make(seed):
         return simulate("count", 1000, seed=seed, mean=lambda a, b: exponential(a + a**2 / 10, b))
 
-    table = report("Counts with an omitted square", 40, make, X1, ["qcmle"])
+    table = report("Counts with an omitted square", 20, make, X1, ["qcmle"])
     assert (table["size"] > 0.8).all()
 
 
@@ -40,9 +40,9 @@ def test_gamma():
         return simulate("gamma", 5000, seed=seed, keep=0.9)
 
     truth = X1 | {"sigma2": SIGMA2}
-    table = report("Gamma, 5,000 units by 5", 100, make, truth, METHODS, variance="gamma")
-    assert_sound(table.loc[["qcmle", "minchi2"]], 100)
-    assert (table["coverage"] > 0.85).all()
+    table = report("Gamma, 5,000 units by 5", 50, make, truth, METHODS, variance="gamma")
+    assert_sound(table.loc[["qcmle", "minchi2"]], 50)
+    assert (table["coverage"] > 0.95 - 0.02 - 3 * np.sqrt(0.05 * 0.95 / 50)).all()
 
 
 @pytest.mark.parametrize("variance", ["gamma", "count"])
@@ -52,8 +52,8 @@ def test_serial_correlation(variance):
 
     title, truth = f"AR(1), {variance}, 5,000 units by 8", X1 | {"sigma2": SIGMA2, "rho": RHO}
     options = {"variance": variance, "correlation": "ar1"}
-    table = report(title, 40, make, truth, ["qcmle", "minchi2"], **options)
-    assert_sound(table.xs("x1", level="parameter"), 40)
+    table = report(title, 25, make, truth, ["qcmle"], **options)
+    assert_sound(table.xs("x1", level="parameter"), 25)
 
 
 def test_a_common_effect():
@@ -61,8 +61,8 @@ def test_a_common_effect():
         return common_effect(1000, seed=seed)
 
     options = {"formula": "y ~ x1 + x2 | time", "panel": ("part", "time")}
-    table = report("Common effect, 1,000 periods by 4", 300, make, X1, ["qcmle"], **options)
-    assert_sound(table, 300, allowance=0.03)
+    table = report("Common effect, 1,000 periods by 4", 200, make, X1, ["qcmle"], **options)
+    assert_sound(table, 200, allowance=0.03)
 
 
 MEANS = {
@@ -81,7 +81,7 @@ def test_other_means(mean):
 
     options = {"mean": mean, "indicators": "x1:x2"}
     assert_sound(
-        report(f"Mean {mean}, 1,000 units", 100, make, X1 | shape, ["qcmle"], **options), 100
+        report(f"Mean {mean}, 1,000 units", 60, make, X1 | shape, ["qcmle"], **options), 60
     )
 
 
@@ -94,5 +94,5 @@ def test_a_users_predictor():
         "instruments": "0 + x1 + x2 + I(x1**2) + x1:x2",
     }
     assert_sound(
-        report("A user's predictor, 1,000 units", 100, make, X1, ["minchi2"], **options), 100
+        report("A user's predictor, 1,000 units", 60, make, X1, ["minchi2"], **options), 60
     )

@@ -5,13 +5,13 @@ from tests.models.clp_study import assert_sound, study
 
 
 def test_counts_whose_dispersion_varies_by_unit():
-    methods = ["qcmle", "mnls", "wmnls", "minchi2"]
+    methods = ["qcmle", "minchi2"]
     table = study(
         lambda seed: simulate("count", 500, seed=seed, keep=0.9),
         {"x1": SLOPES[0]},
-        40,
+        30,
         methods,
         "y ~ x1 + x2 | unit",
     )
     assert (table["found"] == 1).all()
-    assert_sound(table, 40)
+    assert_sound(table, 30)

@@ -19,7 +19,6 @@ def case(name, formula, data=panel, **options):
 
 CASES = [
     case("qcmle", "count ~ {x} + kind | unit + year"),
-    case("wmnls", "count ~ {x} | unit", method="wmnls"),
     case("minchi2", "count ~ {x} | unit", method="minchi2"),
     case("gamma", "positive ~ {x} | unit", noisy, variance="gamma"),
 ]

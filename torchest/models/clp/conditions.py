@@ -81,6 +81,19 @@ class Instrumented(Condition):
 
 
 @dataclass(frozen=True, eq=False)
+class Combined(Condition):
+    """(5.23): `QuasiScore` above `Instrumented`, in half the work, as they share one residual."""
+
+    shares: Shares
+    at: Tensor
+
+    def on(self, theta: Tensor, block: Block) -> Factors:
+        prediction, held = self.shares.predict(theta, block), self.shares.split(self.at, block)
+        both = [held.log_share_slope, self.shares.from_split(held, block).gradient]
+        return Factors(torch.cat(both, -2), prediction.residual, prediction.gradient)
+
+
+@dataclass(frozen=True, eq=False)
 class Stacked(Moments):
     """`conditions`, by unit. Derivatives leave out those of D, which have mean zero (3.21)."""
 

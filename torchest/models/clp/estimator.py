@@ -13,6 +13,7 @@ from torchest.engine.model import Estimate, Model, Resampler
 from torchest.engine.newton import Solution, step_budget
 from torchest.engine.status import Status
 from torchest.models.clp.conditions import (
+    Combined,
     Condition,
     Instrumented,
     NormalEquations,
@@ -106,8 +107,10 @@ class CLP(Model):
         """The equations that the final estimate solves, or brings nearest to zero."""
         predictor, shares = self.predictor, self.shares
         if self.method == "minchi2":
-            own = Instrumented(predictor, preliminary)
-            moments = self._stack(*([QuasiScore(shares, preliminary)] if shares else []), own)
+            score = [] if shares is None else [QuasiScore(shares, preliminary)]
+            moments = self._stack(*score, Instrumented(predictor, preliminary))
+            if isinstance(predictor, Shares):
+                moments = self._stack(Combined(predictor, preliminary))
             return moments if self.center is None else Recentred(moments, self.center)
         if self.method != "qcmle":
             return self._stack(self._least_squares(preliminary))
