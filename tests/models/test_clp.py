@@ -332,3 +332,11 @@ def test_recentred_moments_hold_at_the_estimate():
     again = fitted.model.recentred(fitted.estimate).fit(fitted.estimate)
     assert fitted.estimate.overid["hansen"] > 0.01 > 1e-15 > again.overid["hansen"]
     assert_close(again.coef, fitted.estimate.coef)
+
+
+def test_each_units_slopes_add_up_to_the_jacobian():
+    fitted = clp(gappy("gamma"), variance="gamma", method="minchi2")._fitted
+    moments, theta = fitted.model.moments(fitted.estimate.preliminary), fitted.estimate.theta
+    loadings, weights = torch.linspace(1, 2, 5).double(), torch.linspace(0, 1, moments.n).double()
+    expected = loadings @ moments.totals(theta, weights)[1]
+    assert_close(moments.slopes(theta, loadings) @ weights, expected)
