@@ -4,17 +4,32 @@ from collections import defaultdict
 
 import pytest
 
+import torchest
+from tests import device_option
+
 TIMES = defaultdict(dict)
 NOTES = []
 
 
+def pytest_addoption(parser):
+    device_option.add_option(parser)
+
+
+def pytest_configure(config):
+    device_option.use(config.getoption("device"))
+
+
 @pytest.fixture
-def timed(benchmark):
+def timed(benchmark, request):
     """`timed(work, program, call)` gives the result; the best time is multiplied by `scale`."""
 
     def run(work, program, call, rounds=7, scale=1.0):
         benchmark.group = work
-        result = benchmark.pedantic(call, rounds=rounds, warmup_rounds=int(rounds > 1))
+        # The first call on a GPU compiles and checks its kernels.
+        on_gpu = request.config.getoption("device") == "cuda" and program.startswith("torchest")
+        result = benchmark.pedantic(
+            device_option.waiting(call), rounds=rounds, warmup_rounds=int(rounds > 1 or on_gpu)
+        )
         TIMES[work][program] = scale * benchmark.stats["min"]
         return result
 
@@ -37,5 +52,5 @@ def pytest_terminal_summary(terminalreporter):
             for name, time in times.items()
         )
         terminalreporter.write_line(f"{work}: {', '.join(cells)}")
-    for line in NOTES:
+    for line in [*NOTES, *str(torchest.info()).splitlines()]:
         terminalreporter.write_line(line)

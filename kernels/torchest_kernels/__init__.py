@@ -1,10 +1,11 @@
 """The loops over rows. Rows are always the last dimension; leading dimensions are a batch.
 
 Each operator has a plain PyTorch definition, which is its specification and serves any device,
-and the hot ones have a compiled CPU version in `cpu/`.
+and the hot ones have a compiled CPU version in `cpu/` and a Triton version in `gpu/`.
 """
 
 from torchest_kernels.blocks import Block, row_blocks
+from torchest_kernels.budget import halving, working_values
 from torchest_kernels.index import linear_index
 from torchest_kernels.layout import Layout
 from torchest_kernels.memory import borrow, empty
@@ -27,6 +28,7 @@ __all__ = [
     "empty",
     "gather",
     "gram",
+    "halving",
     "linear_index",
     "poisson_scores",
     "poisson_terms",
@@ -36,4 +38,5 @@ __all__ = [
     "segment_count",
     "segment_sum",
     "within",
+    "working_values",
 ]

@@ -8,15 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchest_kernels.budget import block_rows
 from torchest_kernels.segments import gather, segment_sum
 
 # Shorter runs of equal-length segments do not repay a block of their own.
 _MIN_DENSE_ROWS = 4096
-
-
-def block_rows(device: torch.device) -> int:
-    """Rows in a block: cache-sized on a CPU, enough to fill a GPU otherwise."""
-    return 1 << 15 if device.type == "cpu" else 1 << 20
 
 
 def row_blocks(n: int, device: torch.device) -> list[slice]:
@@ -53,14 +49,14 @@ class Block:
         return values.unflatten(-1, (self.size, values.shape[-1] // self.size))
 
 
-def segment_blocks(lengths: Tensor, codes: Tensor) -> tuple[Block, ...]:
+def segment_blocks(lengths: Tensor, codes: Tensor, size: int) -> tuple[Block, ...]:
     """Blocks over rows sorted by `codes`, whose segments have ascending positive `lengths`."""
     sizes = lengths.cpu().numpy()
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     run_edges = np.concatenate([[0], np.flatnonzero(np.diff(sizes)) + 1, [len(sizes)]])
     dense = np.diff(offsets[run_edges]) >= _MIN_DENSE_ROWS
     stretch_edges = run_edges[np.concatenate([[True], dense[1:] | dense[:-1], [True]])]
-    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], block_rows(codes.device)))
+    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], size))
     blocks = []
     for first, last in pairwise(np.union1d(stretch_edges, cuts).tolist()):
         rows = slice(int(offsets[first]), int(offsets[last]))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchest_kernels import native
+from torchest_kernels import fused, native
 from torchest_kernels.layout import Layout
 from torchest_kernels.memory import empty
 from torchest_kernels.products import combine
@@ -14,6 +14,9 @@ def linear_index(layout: Layout, x: Tensor, theta: Tensor, offset: Tensor | None
     k = x.shape[-2]
     shapes = (x.shape[:-2], theta.shape[:-1], None if offset is None else offset.shape[:-1])
     batch = native.batch_shape(*shapes)
+    out = fused.run("linear_index", x.device, x.dtype, layout, x, theta, offset, batch)
+    if out is not None:
+        return out
     out = empty((*batch, layout.n), x.dtype, x.device)
     if native.can_run(x, theta, offset):
         call = native.Call(batch, x.dtype)
@@ -28,9 +31,9 @@ def linear_index(layout: Layout, x: Tensor, theta: Tensor, offset: Tensor | None
         call.run("linear_index")
         return out
 
-    slopes, units, levels = theta.to(x.dtype).split([k, layout.n_units, layout.n_levels], -1)
+    slopes, units, levels = theta.split([k, layout.n_units, layout.n_levels], -1)
     for block in layout.blocks:
-        index = combine(slopes, x[..., block.rows])
+        index = combine(slopes, x[..., block.rows].double())
         if layout.n_units:
             index = block.apply(torch.add, index, units[..., block.segments])
         if layout.n_levels:

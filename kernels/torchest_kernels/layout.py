@@ -1,12 +1,12 @@
 """Rows sorted by unit, with the levels of any other factors."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchest_kernels.blocks import Block, row_blocks, segment_blocks
+from torchest_kernels.budget import block_rows
 from torchest_kernels.native import Call
 from torchest_kernels.segments import gather, segment_add_
 
@@ -24,16 +24,20 @@ class Layout:
     offsets: Tensor | None = None
     levels: Tensor | None = None
     n_levels: int = 0
+    _blocks: dict[int, tuple[Block, ...]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def n_units(self) -> int:
         return 0 if self.offsets is None else len(self.offsets) - 1
 
-    @cached_property
+    @property
     def blocks(self) -> tuple[Block, ...]:
         if self.offsets is None or self.units is None:
             return tuple(Block(rows, slice(0, 0), None) for rows in row_blocks(self.n, self.device))
-        return segment_blocks(self.offsets.diff(), self.units)
+        size = block_rows(self.device)
+        if size not in self._blocks:
+            self._blocks[size] = segment_blocks(self.offsets.diff(), self.units, size)
+        return self._blocks[size]
 
     def look_up(self, block: Block, table: Tensor) -> Tensor:
         """The sum of each row's entries in `table [..., n_levels]`."""

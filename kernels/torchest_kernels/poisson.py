@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest_kernels import native
-from torchest_kernels.blocks import Block
+from torchest_kernels import fused, native
 from torchest_kernels.layout import Layout
 from torchest_kernels.memory import empty
 from torchest_kernels.segments import gather
@@ -30,6 +29,9 @@ class NewtonTerms:
 
 def poisson_terms(layout: Layout, index: Tensor, y: Tensor, weights: Tensor | None) -> NewtonTerms:
     """`index [..., n]` has the whole batch shape. A row without weight may have any index."""
+    terms = fused.run("poisson_terms", index.device, index.dtype, layout, index, y, weights)
+    if terms is not None:
+        return terms
     batch = index.shape[:-1]
     curvature, residual = (empty(index.shape, index.dtype, index.device) for _ in range(2))
     shift = index.new_empty((*batch, layout.n_units), dtype=torch.float64)
@@ -52,7 +54,9 @@ def poisson_terms(layout: Layout, index: Tensor, y: Tensor, weights: Tensor | No
         at = torch.where(weight > 0, index[..., block.rows], 0)
         mean = at.exp()
         if layout.n_units:
-            ratio, informative = _ratio(block, weight * outcome, weight * mean)
+            ratio, informative = observed_over_fitted(
+                block.sum(weight * outcome), block.sum(weight * mean)
+            )
             shift[..., block.segments] = change = ratio.where(informative, 1).log()
             at, mean = block.apply(torch.add, at, change), block.apply(torch.mul, mean, ratio)
         loglik += (weight * (outcome * at - mean)).sum(-1, dtype=torch.float64)
@@ -77,6 +81,9 @@ def poisson_scores(
     Draw d multiplies the weights by `multipliers[d, clusters]`, and adds to `index [n]` the slopes
     on `x [k, n]` and the levels' effects in `theta[d]`.
     """
+    given = (layout, x, y, weights, index, clusters, multipliers, theta)
+    if (scores := fused.run("poisson_scores", x.device, x.dtype, *given)) is not None:
+        return scores
     k, (draws, size) = len(x), theta.shape
     if native.can_run(x, y, weights, index, multipliers, theta):
         passes = -(-draws // _DRAWS_PER_PASS)
@@ -101,24 +108,25 @@ def poisson_scores(
         return scores.sum(1).unflatten(-1, (size, _DRAWS_PER_PASS)).mT.flatten(0, 1)[:draws]
 
     scores = torch.zeros_like(theta)
-    multipliers, theta = multipliers.to(x.dtype), theta.to(x.dtype)
+    multipliers, theta = multipliers.double(), theta.double()
     for block in layout.blocks:
-        at = index[block.rows] + theta[:, :k] @ x[:, block.rows]
+        columns = x[:, block.rows].double()
+        at = index[block.rows] + theta[:, :k] @ columns
         if layout.n_levels:
             at += layout.look_up(block, theta[:, k:])
         weight = gather(multipliers, clusters[block.rows])
         weight = weight if weights is None else weight * weights[block.rows]
         observed, fitted = weight * y[block.rows], at.exp_().mul_(weight)
         if layout.n_units:
-            fitted = block.apply(torch.mul, fitted, _ratio(block, observed, fitted)[0])
+            ratio, _ = observed_over_fitted(block.sum(observed), block.sum(fitted))
+            fitted = block.apply(torch.mul, fitted, ratio)
         observed -= fitted
-        scores[:, :k] += observed @ x[:, block.rows].T
+        scores[:, :k] += observed @ columns.T
         layout.add_by_level_(scores[:, k:], block, observed)
     return scores
 
 
-def _ratio(block: Block, observed: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
+def observed_over_fitted(observed: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """Each unit's observed over fitted total, and whether the first is positive."""
-    total = block.sum(observed)
-    informative = total > 0
-    return torch.where(informative, total / block.sum(fitted), 0), informative
+    informative = observed > 0
+    return torch.where(informative, observed / fitted, 0), informative

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchest_kernels import native
+from torchest_kernels import fused, native
 from torchest_kernels.memory import empty
 
 _WORDS = {8: torch.float64, 4: torch.float32}
@@ -28,9 +28,12 @@ def segment_sum(values: Tensor, codes: Tensor, size: int, factor: Tensor | None 
     shape = native.batch_shape(
         values.shape[:-1], None if factor is None else (*factor.shape[:-1], 1)
     )
+    dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else torch.float64
+    totals = fused.run("segment_sum", values.device, dtype, values, codes, size, factor, shape)
+    if totals is not None:
+        return totals
     totals = values.new_zeros((*shape, size), dtype=torch.float64)
     if native.can_run(values, factor):
-        dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else torch.float64
         matrix = (values[None], totals[None]) if values.ndim == 1 else (values, totals)
         _fused_sum(
             codes,
@@ -40,7 +43,9 @@ def segment_sum(values: Tensor, codes: Tensor, size: int, factor: Tensor | None 
             torch.float32 if values.dtype == torch.bool else dtype,
         )
         return totals
-    return segment_add_(totals, values if factor is None else values * factor[..., None, :], codes)
+    if factor is not None:
+        values = values.double() * factor[..., None, :]
+    return segment_add_(totals, values, codes)
 
 
 def segment_count(codes: Tensor, size: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchest_kernels import native
+from torchest_kernels import fused, native
 from torchest_kernels.layout import Layout
 from torchest_kernels.memory import empty
 from torchest_kernels.products import gram as gram_of
@@ -55,13 +55,18 @@ def within(
         *(None if vector is None else vector.shape[:-1] for vector in (weights, last)),
     )
     dtype = next((rows.dtype for rows in (columns, weights) if rows is not None), torch.float64)
-    sizes = _Sizes(batch, c, dtype, c * gram, layout.n_levels * by_level, layout.n_units * means)
-    run = _fused if c and native.can_run(columns, weights, last, table) else _definition
-    return run(layout, columns, weights, last, table, out, sizes)
+    sizes = Sizes(batch, c, dtype, c * gram, layout.n_levels * by_level, layout.n_units * means)
+    arguments = (layout, columns, weights, last, table, out, sizes)
+    if c and (sums := fused.run("within", layout.device, dtype, *arguments)) is not None:
+        return sums
+    run = _compiled if c and native.can_run(columns, weights, last, table) else _definition
+    return run(*arguments)
 
 
 @dataclass(frozen=True)
-class _Sizes:
+class Sizes:
+    """The shapes of one call. A sum that was not asked for has size zero."""
+
     batch: tuple[int, ...]
     columns: int
     dtype: torch.dtype
@@ -77,7 +82,7 @@ def _definition(
     last: Tensor | None,
     table: Tensor | None,
     out: Tensor | None,
-    sizes: _Sizes,
+    sizes: Sizes,
 ) -> WithinSums:
     shape = (*sizes.batch, sizes.columns)
 
@@ -87,26 +92,26 @@ def _definition(
     squares, between, gram = zeros(*shape), zeros(*shape), zeros(*shape, sizes.gram)
     by_level, means = zeros(*shape, sizes.levels), zeros(*shape, sizes.units)
     masses = zeros(*sizes.batch, sizes.units)
-    table = None if table is None else table.to(sizes.dtype)
     for block in layout.blocks:
         rows = block.rows
-        values = zeros(1).to(sizes.dtype) if columns is None else columns[..., rows]
+        values = zeros(1) if columns is None else columns[..., rows].double()
         if last is not None:
             pieces = (values, last[..., None, rows])
             values = torch.cat([piece.expand(*sizes.batch, -1, -1) for piece in pieces], -2)
         if table is not None:
             values = values + layout.look_up(block, table)
         weight = values.new_ones(values.shape[-1]) if weights is None else weights[..., rows]
+        weight = weight.double()
         if layout.n_units:
             mass = block.sum(weight)[..., None, :]
-            present = mass > torch.finfo(mass.dtype).tiny
+            present = mass > torch.finfo(sizes.dtype).tiny
             mean = block.sum(values * weight[..., None, :]) * present / mass.where(present, 1)
             values = block.apply(torch.sub, values, mean)
-            between = between + (mass * mean.double() * mean).sum(-1)
+            between = between + (mass * mean * mean).sum(-1)
             if sizes.units:
                 means[..., block.segments], masses[..., block.segments] = mean, mass[..., 0, :]
         weighted = values * weight[..., None, :]
-        squares = squares + (weighted * values).sum(-1, dtype=torch.float64)
+        squares = squares + (weighted * values).sum(-1)
         if sizes.gram:
             gram = gram + gram_of(weighted, values)
         if sizes.levels:
@@ -116,14 +121,14 @@ def _definition(
     return WithinSums(squares, between, gram, by_level, means, masses)
 
 
-def _fused(
+def _compiled(
     layout: Layout,
     columns: Tensor | None,
     weights: Tensor | None,
     last: Tensor | None,
     table: Tensor | None,
     out: Tensor | None,
-    sizes: _Sizes,
+    sizes: Sizes,
 ) -> WithinSums:
     batch, c = sizes.batch, sizes.columns
     width = c + -c % _LANES

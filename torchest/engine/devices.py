@@ -5,12 +5,12 @@ import torch
 from torchest.errors import InputError
 
 # Smaller problems are solved on a CPU before a GPU has started its kernels.
-_MIN_CUDA_ROWS = 200_000
+MIN_CUDA_ROWS: float = 200_000
 
 
 def choose_device(device: str | torch.device, rows: int) -> torch.device:
     if device == "auto":
-        device = "cuda" if rows >= _MIN_CUDA_ROWS and torch.cuda.is_available() else "cpu"
+        device = "cuda" if rows >= MIN_CUDA_ROWS and torch.cuda.is_available() else "cpu"
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):

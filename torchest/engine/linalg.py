@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchest_kernels import Layout, row_blocks, within
+from torchest_kernels import Layout, halving, row_blocks, within
 
 # A cross-product loses its condition number in digits; beyond this, QR takes over.
 _MAX_CONDITION = {torch.float64: 1e5, torch.float32: 1e2}
@@ -53,6 +53,7 @@ def root_of_gram(cross: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Ten
     return (lower * reciprocal(scale)).mT, accurate
 
 
+@halving
 def root(columns: Tensor, weights: Tensor | None = None, cross: Tensor | None = None) -> Tensor:
     """The triangular R `[..., c, c]` of `columns [..., c, n]`: few rows, the same cross-products.
 

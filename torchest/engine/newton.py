@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchest.engine.status import Status
+from torchest_kernels import halving
 
 MAX_STEPS = 300
 _SUFFICIENT_DECREASE = 1e-4
@@ -80,6 +81,7 @@ def step_budget() -> int | None:
     return _STEP_BUDGET.get()
 
 
+@halving
 def newton(
     linearize: Callable[[Tensor], Local],
     start: Tensor,
