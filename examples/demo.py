@@ -24,3 +24,6 @@ seconds = time.perf_counter() - start
 fit.summary()
 print(f"\n{fit.wald('execs = 0, l(execs, 1) = 0')}")
 print(f"Fitted in {seconds:.2f} s, from data frame to clustered errors.")
+
+print()
+te.diagnose(fit)

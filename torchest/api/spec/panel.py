@@ -45,7 +45,8 @@ def hausman(
     units = UnitFit.of("The Hausman test", fit, linear=False)
     units.sampling_weights()
     products = panel.hausman_products(units.model, units.estimate, units.directions(params))
-    return units.test("Hausman test of Poisson against least squares", products, reps, seed)
+    name = "Hausman test of Poisson against least squares"
+    return moment_test(name, products, units.dependence(), reps=reps, seed=seed, symmetric=True)
 
 
 def information_matrix(

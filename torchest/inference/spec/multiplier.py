@@ -42,6 +42,16 @@ def independent_draws(
     return torch.cat(statistics)
 
 
+def symmetric_draws(whitened: Tensor, reps: int, stream: Stream) -> Tensor:
+    """Statistics `[reps]` under random signs, which leave the variance of `whitened [q, n]` as is.
+
+    For products that are nearly symmetric: heavy tails alone make resampling them too cautious.
+    """
+    n = whitened.shape[-1]
+    signs = (stream.multipliers("rademacher", draws, n) for draws in _chunks(reps, n))
+    return torch.cat([(chunk @ whitened.mT).square().sum(-1) for chunk in signs])
+
+
 def dependent_draws(values: Tensor, dependence: Dependence, reps: int, stream: Stream) -> Tensor:
     """Statistics `[reps]` under Mammen's multipliers, which are shared by dependent `values`."""
     blocks, centred = _blocks(dependence), values - values.mean(-1, keepdim=True)

@@ -10,7 +10,7 @@ from torchest.engine.linalg import orthonormalize, root, solve_positive
 from torchest.engine.random import Stream
 from torchest.errors import InputError
 from torchest.inference.hypothesis import Test, chi_square_test
-from torchest.inference.spec.multiplier import dependent_draws, independent_draws
+from torchest.inference.spec.multiplier import dependent_draws, independent_draws, symmetric_draws
 from torchest.inference.spec.products import Products
 
 _TIE = 1e-10
@@ -23,11 +23,13 @@ def moment_test(
     *,
     reps: int | None = None,
     seed: int | None = None,
+    symmetric: bool = False,
 ) -> Test:
     """Test that the products have mean zero; the degrees of freedom are their rank.
 
     Products are summed by cluster first. Under multiway or serial dependence, the variance takes
-    the place of their cross-product. With `reps`, the p-value is the multiplier bootstrap's.
+    the place of their cross-product. With `reps`, the p-value is the multiplier bootstrap's,
+    which flips signs if the products are known to be nearly `symmetric`.
     """
     check_reps(reps, seed)
     if not len(products.values):
@@ -62,7 +64,9 @@ def moment_test(
         return test
 
     stream = Stream.seeded(seed, values.device)
-    if isinstance(dependence, Independent):
+    if isinstance(dependence, Independent) and symmetric and share is None:
+        draws = symmetric_draws(whitener @ values, reps, stream)
+    elif isinstance(dependence, Independent):
         frequency = None if share is None else (1 / share).round()
         draws = independent_draws(whitener @ values, frequency, reps, stream)
     else:
