@@ -1,1 +1,151 @@
-__all__: list[str] = []
+"""One linear equation with endogenous regressors: alternatives to `feols`."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+
+import pandas as pd
+import torch
+
+from torchest.api.delta import delta_method
+from torchest.api.fit import Fit
+from torchest.api.linear import feols
+from torchest.api.options import check_ssc
+from torchest.api.two_step import default_ssc, generated_fit, two_step
+from torchest.engine.status import Status
+from torchest.errors import InputError
+from torchest.frames.formula import parse_formula
+from torchest.frames.index_rows import IndexRows
+from torchest.frames.panel import PanelSpec
+from torchest.frames.vcov import VcovSpec
+from torchest.inference.variance import Scheme, SmallSample
+from torchest.models.linear import generated
+from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+from torchest.models.linear.liml import LIML, LIMLEstimate
+
+__all__ = ["control_function", "delta_method", "liml", "two_step"]
+
+
+def liml(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    fuller: float = 0.0,
+    kappa: float | None = None,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    offset: str | None = None,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Limited-information maximum likelihood, under E[z (y - x'b - effects)] = 0.
+
+    It is less biased than 2SLS when instruments are many or weak. `fuller`, usually 1 or 4, gives
+    Fuller's modification, which has moments. `kappa` gives any k-class estimator instead.
+
+    >>> te.liml("y ~ x | d ~ z1 + z2 + z3", df, fuller=1).summary()
+    """
+    for name, value in {"fuller": fuller, "kappa": 0 if kappa is None else kappa}.items():
+        if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+            raise InputError(f"{name} must be a nonnegative number, not {value!r}.")
+    if fuller and kappa is not None:
+        raise InputError("Give fuller= or kappa=, not both.")
+    base = feols(
+        formula,
+        data,
+        vcov=vcov,
+        ssc=_factors("liml", formula, ssc),
+        weights=weights,
+        weights_type=weights_type,
+        panel=panel,
+        offset=offset,
+        device=device,
+        dtype=dtype,
+    )
+    fitted, sample = base._fitted, base._fitted.sample
+    two_stage, solved, rows = fitted.model, fitted.estimate, fitted.rows
+    assert isinstance(two_stage, LeastSquares) and isinstance(solved, LinearEstimate)
+    assert isinstance(rows, IndexRows)
+    counts = sample.weights if sample.is_frequency else None
+    levels = Scheme("iid", sample.nobs, effects=sample.effects.factors).count_parameters(0)
+    model = LIML(
+        two_stage,
+        torch.ones_like(two_stage.outcome) if counts is None else counts,
+        levels / sample.nobs,
+        fuller=float(fuller),
+        kappa=None if kappa is None else float(kappa),
+    )
+    estimate = model.solve(solved.within)
+    if estimate.status == Status.SINGULAR:
+        raise InputError(
+            f"X'(I - kappa M)X is not positive definite at kappa = {float(estimate.kappa):.6g}. "
+            "Use a smaller kappa, or fuller=1."
+        )
+    title = f"LIML with Fuller's constant {fuller:g}" if fuller else "LIML"
+    changed = replace(
+        fitted,
+        title=title if kappa is None else "k-class estimator",
+        model=model,
+        estimate=estimate,
+        rows=replace(rows, estimate=estimate),
+        statistics=partial(_liml_statistics, two_stage, estimate),
+    )
+    return replace(base, _fitted=changed)
+
+
+def control_function(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    panel: PanelSpec | None = None,
+    offset: str | None = None,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Least squares with each endogenous regressor's first-stage residual added, as `resid(d)`.
+
+    The other coefficients are those of 2SLS, and the variance allows for the first stage. For
+    residuals that enter through powers or interactions, see `two_step`.
+
+    >>> te.control_function("y ~ x | d ~ z1 + z2", df).tidy().loc["resid(d)"]
+    """
+    base = feols(
+        formula,
+        data,
+        vcov=vcov,
+        ssc=_factors("control_function", formula, ssc),
+        weights=weights,
+        weights_type=weights_type,
+        panel=panel,
+        offset=offset,
+        device=device,
+        dtype=dtype,
+    )
+    fitted, two_stage = base._fitted, base._fitted.model
+    assert isinstance(two_stage, LeastSquares)
+    endogenous = fitted.names[two_stage.equation.n_exogenous :]
+    model = generated.control_function(two_stage, two_stage.equation.endogenous)
+    names = [*fitted.names, *(f"resid({name})" for name in endogenous)]
+    changed = generated_fit(
+        "Control function", formula, names, model, fitted.sample, fitted.dropped_columns
+    )
+    return replace(base, _fitted=changed)
+
+
+def _factors(estimator: str, formula: str, ssc: SmallSample | None) -> SmallSample:
+    parsed = parse_formula(formula)
+    if parsed.endogenous is None:
+        raise InputError(f"{estimator} needs a part `| endogenous ~ instruments` in {formula!r}.")
+    return check_ssc(ssc, default_ssc(parsed))
+
+
+def _liml_statistics(two_stage: LeastSquares, estimate: LIMLEstimate) -> dict[str, float]:
+    return {"r2": float(two_stage.statistics(estimate)["r2"]), "kappa": float(estimate.kappa)}

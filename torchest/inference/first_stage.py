@@ -7,13 +7,23 @@ from torchest.inference.hypothesis import Test, wald_test
 from torchest.inference.variance import Scheme, variance
 from torchest.models.linear.equation import Equation
 from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+from torchest.models.linear.liml import LIML
+
+
+def two_stage_of(
+    model: Model, estimate: Estimate, purpose: str
+) -> tuple[LeastSquares, LinearEstimate]:
+    """The equation behind a fit by 2SLS or LIML."""
+    model = model.two_stage if isinstance(model, LIML) else model
+    if not isinstance(model, LeastSquares) or not model.equation.n_endogenous:
+        raise InputError(f"{purpose} belongs to feols or liml with `| endogenous ~ instruments`.")
+    assert isinstance(estimate, LinearEstimate)
+    return model, estimate
 
 
 def first_stage_tests(model: Model, estimate: Estimate, scheme: Scheme) -> dict[int, Test]:
     """F tests, by the position of each endogenous regressor among the coefficients."""
-    if not isinstance(model, LeastSquares) or not model.equation.n_endogenous:
-        raise InputError("A first stage belongs to feols with `| endogenous ~ instruments`.")
-    assert isinstance(estimate, LinearEstimate)
+    model, estimate = two_stage_of(model, estimate, "A first stage")
     equation, tests = model.equation, {}
     for j, stage in enumerate(model.first_stages(estimate)):
         if not estimate.identified[equation.n_exogenous + j]:
