@@ -203,3 +203,47 @@ def test_bootstrapped_overidentification_holds_the_null(df, method):
     model, estimate = fit._parts
     statistic = next(iter(model.recentred(estimate).fit().overid.values()))
     assert stats.chi2.cdf(float(statistic), 1) < 1e-6
+
+
+def equal_slopes(fit, y, x):
+    """The data under y1:x1 = y2:x1 and y3:x2 = 1."""
+    unit = pd.DataFrame(np.eye(x.shape[-1]), columns=fit.coef().index)
+    matrix = np.array([unit["y1:x1"] - unit["y2:x1"], unit["y3:x2"]])
+    return reference.restricted(y, x, matrix, np.array([0, 1]))[:2]
+
+
+def test_weighted_ssr_statistics(df):
+    fit, x = te.sur(SUR, df), blocks(df, [x for _, x in ROLES.values()])
+    y = df[list(ROLES)].to_numpy()
+    u = reference.two_stage(y, x, x)[1]
+    sigma = u.T @ u / len(u)
+    free, held = (reference.gls(*data, sigma)[3] for data in ((y, x), equal_slopes(fit, y, x)))
+    assert_close(fit.distance("y1:x1 = y2:x1, y3:x2 = 1").statistic, held - free)
+    test = fit.distance("y1:x1 = y2:x1, y3:x2 = 1", form="F")
+    assert_close(test.statistic, (held - free) / free * (1200 - 13) / 2)
+    assert_close(test.pvalue, stats.f.sf(test.statistic, 2, 1200 - 13))
+    with pytest.raises(te.InputError, match="efficient weight"):
+        te.sur(SUR, df, method="ols").distance("y1:x1")
+
+
+@pytest.mark.parametrize("method", ["3sls", "gmm"])
+def test_gmm_distance(df, method):
+    fit, (y, x, z) = te.system_iv(bracketed(OWN), df, method=method), arrays(df)
+    u = reference.two_stage(y, x, z)[1]
+    moments = np.einsum("ngm,ng->nm", z, u)
+    middle = moments.T @ moments if method == "gmm" else reference.cross(z, z, u.T @ u / len(u))
+    free, held = (
+        reference.gmm(*data, z, np.linalg.inv(middle))[3]
+        for data in ((y, x), equal_slopes(fit, y, x))
+    )
+    assert_close(fit.distance("y1:x1 = y2:x1, y3:x2 = 1").statistic, held - free)
+
+
+def test_contrast_of_2sls_and_3sls(df):
+    fits = [te.system_iv(bracketed(OWN), df, method=method) for method in ("2sls", "3sls")]
+    (first, _, left, _), (second, _, right, _) = (
+        solve(*arrays(df)) for solve in (reference.two_stage, reference.three_stage)
+    )
+    at = fits[0].coef().index.get_loc("y1:y2")
+    expected = (first - second)[at] ** 2 / np.sum((left - right)[:, at] ** 2)
+    assert_close(te.spec.contrast(*fits, "y1:y2").statistic, expected)

@@ -5,21 +5,24 @@ from dataclasses import dataclass
 from functools import partial
 
 import pandas as pd
+from scipy import special
 
 from torchest.api.delta import derive
 from torchest.api.fit import Fit
-from torchest.errors import InputError
+from torchest.errors import InputError, check_choice
+from torchest.frames.restrictions import Restrictions
 from torchest.frames.system import SystemNames
 from torchest.frames.terms import INTERCEPT
 from torchest.inference.first_stage import first_stage_tests
-from torchest.inference.hypothesis import Test
+from torchest.inference.gmm_tests import Criterion
+from torchest.inference.hypothesis import Test, chi_square_test, wald_test
 from torchest.inference.overid import overid_test
 from torchest.inference.system_variance import system_variance
 from torchest.models.linear.equation import Equation
 from torchest.models.linear.least_squares import LeastSquares
 from torchest.models.systems.identification import reduced_form
 from torchest.models.systems.linear import LinearSystem, System, SystemEstimate
-from torchest.models.systems.optimal import SystemGMM
+from torchest.models.systems.optimal import SystemGMM, SystemGMMEstimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +75,43 @@ class SystemFit(Fit):
             slopes = (name for name in names if not name.endswith(f":{INTERCEPT}"))
             restrictions = [f"`{name}`" for name in slopes if name in self._names]
         return super().wald(restrictions)
+
+    def distance(self, restrictions: str | Sequence[str], *, form: str = "chi2") -> Test:
+        """Test linear `restrictions` by how far they raise the criterion, at the same weight.
+
+        After FGLS that is the weighted sum of squared residuals, (7.52) or with `form="F"` (7.53).
+        FGLS and 3SLS need a constant error covariance for this; GMM does not (8.45).
+
+        >>> fit.distance("y1:x = y2:x", form="F")
+        """
+        check_choice("form", form, ("chi2", "F"))
+        (model, estimate), parsed = self._parts, Restrictions(restrictions, list(self._names))
+        matrix, values = parsed.as_matrix(self._coef.device)
+        name, kept = f"Distance test of {parsed.text.replace('`', '')}", estimate.identified
+        if form == "F" and (estimate.weighted_ssr is None or estimate.overid):
+            raise InputError("form='F' belongs to sur with method='fgls'. Use form='chi2'.")
+        if isinstance(estimate, SystemGMMEstimate):
+            subspace = model.structure.subspace
+            subspace = subspace.keeping(kept[subspace.free])
+            slopes = matrix @ subspace.basis[kept]
+            criterion = Criterion.of(estimate.gmm, estimate.inner, self._scheme.dependence)
+            found = criterion.distance(
+                lambda at: (matrix @ subspace.coef(at)[kept] - values, slopes)
+            )
+            return chi_square_test(name, *found)
+        assert isinstance(model, LinearSystem) and estimate.information_inverse is not None
+        if model.weighting == "none":
+            raise InputError("A distance test needs an efficient weight. Use fit.wald here.")
+        # The criterion is quadratic, and its curvature is the inverse of the classical variance.
+        curvature = estimate.information_inverse[kept][:, kept]
+        test = wald_test(name, matrix @ self._coef - values, matrix, curvature, None)
+        if form == "chi2" or estimate.weighted_ssr is None:
+            return test
+        df = len(model.structure) * int(model.error_df.round()) - int(
+            kept[model.structure.subspace.free].sum()
+        )
+        statistic = test.statistic / float(estimate.weighted_ssr) * df / test.df
+        return Test(name, statistic, test.df, float(special.fdtrc(test.df, df, statistic)), df)
 
     def first_stage(self) -> dict[str, Test]:
         """The F test of the excluded instruments for each endogenous regressor of each equation."""

@@ -15,7 +15,7 @@ from torchest.engine.linalg import diagonal, identity, solve_positive
 from torchest.errors import InputError, check_choice, quoted, suggestion
 from torchest.inference.first_stage import two_stage_of
 from torchest.inference.hypothesis import Test, wald_test
-from torchest.inference.spec.iv import exclusion_test
+from torchest.inference.spec.iv import Null
 from torchest.inference.weak_instruments import AndersonRubinCurve, ReducedForm
 from torchest.models.linear.generated import control_function
 
@@ -73,9 +73,10 @@ def endogeneity(fit: Fit, variables: Names | None = None, *, form: str = "F") ->
     if form == "F":
         test = auxiliary.wald([f"`{name}`" for name in kept])
     else:
-        tested, robust = list(map(names.index, kept)), scheme.kind not in ("iid", "glm")
-        test = exclusion_test(title, wider, estimate, tested, scheme, robust=robust)
-    return TestWithEstimates(**vars(test) | {"name": title}, estimates=auxiliary.tidy().loc[kept])
+        null = Null.excluding(wider, list(map(names.index, kept)))
+        test = null.test(title, estimate.within, scheme, robust=scheme.kind not in ("iid", "glm"))
+    test = replace(test, name=title)
+    return TestWithEstimates(**vars(test), estimates=auxiliary.tidy().loc[kept])
 
 
 def contrast(consistent: Fit, efficient: Fit, params: Names) -> TestWithEstimates:

@@ -95,11 +95,9 @@ class LIML(Model):
         if self.kappa is not None:
             kappa = torch.full_like(kappa, self.kappa)
         estimate = self.two_stage._estimate(within, KClass(**vars(equation), kappa=kappa))
-        overid = {
-            "overid": {"sargan": size * least},
-            "overid_df": rank - estimate.identified.sum(-1),
-        }
-        return LIMLEstimate(**vars(estimate) | overid, kappa=kappa)
+        df = rank - estimate.identified.sum(-1)
+        estimate = replace(estimate, overid={"sargan": size * least}, overid_df=df)
+        return LIMLEstimate(**vars(estimate), kappa=kappa)
 
 
 def _least_explained(equation: Equation, within: Within) -> tuple[Tensor, Tensor]:
