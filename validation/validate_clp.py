@@ -60,7 +60,11 @@ def test_a_common_effect():
     def make(seed):
         return common_effect(1000, seed=seed)
 
-    options = {"formula": "y ~ x1 + x2 | time", "panel": ("part", "time")}
+    def mean_only(w, coef):
+        """These counts lack the variance that an indicator times the total would also test."""
+        return torch.stack([w[..., :1] ** 2, torch.zeros_like(w[..., :1])], -2)
+
+    options = {"formula": "y ~ x1 + x2 | time", "panel": ("part", "time"), "indicators": mean_only}
     table = report("Common effect, 1,000 periods by 4", 200, make, X1, ["qcmle"], **options)
     assert_sound(table, 200, allowance=0.03)
 
