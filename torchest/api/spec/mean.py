@@ -8,6 +8,7 @@ right. `reps` and `seed` give the robust form a multiplier-bootstrap p-value.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -236,9 +237,7 @@ def _wider_gradient(at: MeanFit, mean: Callable[..., Tensor], theta: ArrayLike) 
     if view.effects:
         raise at.refusal("mean= cannot see absorbed effects. State restrictions instead.")
     try:
-        values = torch.tensor(
-            [float(value) for value in theta], dtype=torch.float64, device=view.y.device
-        )  # type: ignore[union-attr,arg-type]
+        values = torch.tensor(np.array(theta, float).ravel(), device=view.y.device)
     except (TypeError, ValueError) as error:
         raise InputError(f"theta= must be a list of numbers: {error}") from error
     wider, gradient = Nonlinear(mean, len(view.y)).linearize(view.x, values, None)
@@ -262,10 +261,12 @@ def _second_estimator(at: MeanFit, other: Fit | str | None) -> FittedMean:
     else:
         rival = MeanFit.of(at.name, other)
         same_terms = set(other._fitted.kept_names) == set(at.fit._fitted.kept_names)
-        if not same_terms or not _same(view.y, at.aligned(rival, rival.view.y)):
+        same_terms &= set(rival.sample.effect_ids) == set(at.sample.effect_ids)
+        same_link = len({view.link, rival.view.link} - {None}) < 2
+        if not (same_terms and same_link) or not _same(view.y, at.aligned(rival, rival.view.y)):
             raise at.refusal(
-                "the fits must have the same outcome and coefficients. For different means, use "
-                "te.spec.davidson_mackinnon."
+                "the fits must have the same outcome, coefficients, effects and link. For "
+                "different means, use te.spec.davidson_mackinnon."
             )
         distribution, weights = rival.view.distribution, at.aligned(rival, rival.view.weights)
         if isinstance(distribution, lef.WeightedNormal):

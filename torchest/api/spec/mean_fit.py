@@ -120,7 +120,7 @@ class MeanFit:
             return None
         names = self.fit._fitted.kept_names
         wanted = [params] if isinstance(params, str) else list(params)
-        for name in wanted or [None]:
+        for name in wanted or [""]:
             if name not in names:
                 raise InputError(
                     f"params= must name coefficients, not {name!r}. {suggestion(name, names)}"

@@ -29,8 +29,8 @@ class FittedMean:
 
     `index [J, n]` is free of the offset and of `incidental [n]`, the sum of any effects with too
     many levels to estimate well. `by_index [J, K, n]` is the mean's derivative with respect to it.
-    A user's mean has the index of its family's usual link. `weights [n]` count rows if
-    `is_frequency`, and otherwise divide the variance.
+    A user's mean has no `link`, and gets the index of its family's usual one. `weights [n]` count
+    rows if `is_frequency`, and otherwise divide the variance.
     """
 
     y: Tensor
@@ -43,7 +43,7 @@ class FittedMean:
     effects: Effects
     index: Tensor
     by_index: Tensor
-    is_linked: bool
+    link: str | None
     incidental: Tensor | None = None
 
     @property
@@ -125,7 +125,7 @@ def fitted_mean(model: Model, estimate: Estimate, is_frequency: bool) -> FittedM
         effects=effects,
         index=index[None],
         by_index=by_index,
-        is_linked=True,
+        link=link.link,
         incidental=incidental,
     )
 
@@ -172,7 +172,7 @@ def _of_qmle(model: QMLE, estimate: QmleEstimate, is_frequency: bool) -> FittedM
         effects=Effects.none(mean.shape[-1], mean.device),
         index=index,
         by_index=by_index,
-        is_linked=isinstance(regression, Linked),
+        link=regression.link if isinstance(regression, Linked) else None,
     )
 
 

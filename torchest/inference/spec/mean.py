@@ -45,7 +45,7 @@ def in_each_index(view: FittedMean, z: Tensor) -> Tensor:
 
 def index_powers(view: FittedMean, powers: Sequence[int]) -> Tensor:
     index = view.index
-    if view.is_linked and view.spans_constant():
+    if view.link and view.spans_constant():
         # Lower powers are in the model or the test, so centring changes only the rounding.
         index = index - index.mean(-1, keepdim=True)
     index = index / index.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(index.dtype).tiny)
