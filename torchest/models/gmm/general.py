@@ -185,7 +185,7 @@ def require_enough_moments(moments: int, parameters: int) -> None:
     if moments < parameters:
         raise InputError(
             f"The model is not identified: {parameters} parameters need as many moments, and "
-            f"there are {moments}. Add moments or instruments."
+            f"there are {moments}. Add moments or instruments, and do not sum them over rows."
         )
 
 
