@@ -65,7 +65,7 @@ def both(case, frame, source):
 
 @pytest.mark.parametrize("case", CASES)
 def test_parquet_in_passes(case, frame, files):
-    fit, expected = both(case, frame, te.stream(files, block_rows=100, cache=case != "fe poisson"))
+    fit, expected = both(case, frame, te.stream(files, block_rows=150, cache=case != "fe poisson"))
     assert_same_fit(fit, expected)
     assert str(fit).split("Variance")[0] == str(expected).split("Variance")[0]
     for reason, labels in expected.dropped.rows.items():

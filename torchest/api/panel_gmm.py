@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
+from typing import Any
 
 import pandas as pd
 import torch
@@ -12,16 +14,21 @@ from torch import Tensor
 from torchest.api.dynamic_data import STEP_NAMES, DynamicData, check_lags, check_names
 from torchest.api.fit import Fit
 from torchest.api.sequential_instruments import Timing, sequential_instruments
+from torchest.api.streamed_panel import PanelBlocks, Variables
+from torchest.api.streaming import on_all_ranks
 from torchest.engine.status import Status
 from torchest.errors import ConvergenceError, InputError, check_choice, quoted, suggestion
 from torchest.frames.formula import Formula, parse_formula, parse_terms
 from torchest.frames.panel import PanelSpec
 from torchest.frames.selection import Selection
+from torchest.frames.streamed.reader import ReadOptions
+from torchest.frames.streamed.source import DataStream
 from torchest.frames.terms import Column
 from torchest.frames.vcov import VcovSpec
 from torchest.inference.variance import SmallSample
 from torchest.models.dynamic.exponential import ExponentialMoments
 from torchest.models.dynamic.instruments import Lags
+from torchest.models.dynamic.moments import PanelGMM
 from torchest.models.dynamic.multiplicative import TRANSFORMS, Multiplicative, SequentialGMM
 from torchest.models.dynamic.outcomes import LinearFeedback, Outcome, OutcomeFunction, UserOutcome
 from torchest.models.means import MeanFunction, find_mean
@@ -29,9 +36,10 @@ from torchest.models.means import MeanFunction, find_mean
 __all__ = ["panel_gmm"]
 
 
+@on_all_ranks
 def panel_gmm(
     formula: str,
-    data: pd.DataFrame,
+    data: pd.DataFrame | DataStream,
     *,
     panel: PanelSpec | None = None,
     transform: str = "wooldridge",
@@ -84,25 +92,35 @@ def panel_gmm(
         raise InputError(f"max_lag={max_lag!r} must be a positive integer, or None for all lags.")
     start = _check_start(start)
     parsed, left = _parse(formula, outcome, feedback)
-    selection = Selection(
-        data, weights=weights, weights_type=weights_type, panel=panel, device=device, dtype=dtype
-    )
-    design = DynamicData(
-        "panel_gmm", parsed, selection, vcov=vcov, ssc=ssc, time_effects=time_effects
-    )
-    y = [selection.numbers(expression) for expression in left]
-    has_intercept = mean in ("logistic", "normal_cdf")
-    regressors = selection.terms(parsed.regressors, None if has_intercept else True)
-    if outcome is None:
-        _require_nonnegative(selection, y[0])
-    design.lay_out(regressors, "difference")
+    outside = _outside(instruments, max_lag)
+    options = ReadOptions(weights, weights_type, panel, device, dtype)
 
-    cells = design.grid.cells
-    valid = cells[1:] & cells[:-1]
-    if mean == "exponential":
-        design.drop_collinear(design.x.diff(dim=-2) * valid)
-    elif not callable(mean):
-        design.drop_collinear(design.x * cells)
+    def variables(selection: Selection) -> Variables:
+        design = DynamicData(
+            "panel_gmm", parsed, selection, vcov=vcov, ssc=ssc, time_effects=time_effects
+        )
+        y = [selection.numbers(expression) for expression in left]
+        has_intercept = mean in ("logistic", "normal_cdf")
+        regressors = selection.terms(parsed.regressors, None if has_intercept else True)
+        if outcome is None:
+            selection.require(y[0].numbers[0] >= 0, y[0], "nonnegative")
+        return Variables(design, y, regressors)
+
+    if isinstance(data, DataStream):
+        if outcome is not None:
+            raise InputError("outcome= is scaled over all rows at once, so it needs a DataFrame.")
+        texts = {"expressions": [*left, *outside], "regressors": parsed.regressors}
+        blocks = PanelBlocks(data, options, variables, vcov=vcov, collapse=collapse, **texts)  # type: ignore[arg-type]
+        design = blocks.outline(partial(_identifying, mean))
+    else:
+        read = variables(Selection(data, **vars(options)))
+        design = read.design
+        if outcome is None:
+            _require_positive(design.selection, read.outcomes[0])
+        design.lay_out(read.regressors, "difference")
+        if (columns := _identifying(mean, design)) is not None:
+            design.drop_collinear(columns)
+
     mu = find_mean(mean, design.x.flatten(-2), design.names, start)
     added = [name for name in start if name not in (*design.names, *mu.extra, *design.dropped)]
     tau: Outcome = LinearFeedback(feedback)
@@ -114,36 +132,44 @@ def panel_gmm(
     for name in start.keys() - {*names, *design.dropped}:
         raise InputError(f"start names {name!r}, which is no parameter. {suggestion(name, names)}")
     values = [start.get(name, mu.extra.get(name, 0.0)) for name in names]
-    theta = torch.tensor(values, dtype=torch.float64, device=cells.device)
+    theta = torch.tensor(values, dtype=torch.float64, device=design.x.device)
 
-    sample = design.grid.sample
-    outcomes = design.grid.complete(y).to(sample.dtype)
-    timing = Timing(
-        outcomes=[column.name for column in y],
-        exogenous=check_names("exogenous", exogenous),
-        endogenous=check_names("endogenous", endogenous),
-        outside=_outside(instruments, max_lag),
-        max_lag=max_lag,
-        feedback=feedback,
-    )
-    room = len(design.x) + len(mu.extra) if fitted_instruments else 0
-    z = sequential_instruments(design, timing, valid, collapse=collapse, fitted=room)
-    z = z.repeated(_count_components(tau, outcomes, theta))
-    x, by_unit = design.x.to(sample.dtype), sample.observation_weights
-    kind = (
-        ExponentialMoments if mean == "exponential" and tau == LinearFeedback() else Multiplicative
-    )
-    moments = kind(z, outcomes, x, cells, valid, mu, tau, transform, room > 0)
-    model = SequentialGMM(
-        moments.adapted(by_unit),
-        theta,
-        steps=2 if steps == "update" else steps,
-        update_only=steps == "update",
-        dependence=design.dependence(),
-        windmeijer=windmeijer,
-        dtype=sample.dtype,
-        weights=by_unit,
-    )
+    def moments(design: DynamicData, y: list[Column]) -> Multiplicative:
+        cells, precision = design.grid.cells, design.grid.sample.dtype
+        valid, outcomes = cells[1:] & cells[:-1], design.grid.complete(y).to(precision)
+        timing = Timing(
+            outcomes=[column.name for column in y],
+            exogenous=check_names("exogenous", exogenous),
+            endogenous=check_names("endogenous", endogenous),
+            outside=outside,
+            max_lag=max_lag,
+            feedback=feedback,
+        )
+        room = len(design.x) + len(mu.extra) if fitted_instruments else 0
+        z = sequential_instruments(design, timing, valid, collapse=collapse, fitted=room)
+        z = z.repeated(_count_components(tau, outcomes, theta))
+        is_plain = mean == "exponential" and tau == LinearFeedback()
+        kind = ExponentialMoments if is_plain else Multiplicative
+        return kind(z, outcomes, design.x.to(precision), cells, valid, mu, tau, transform, room > 0)
+
+    method: dict[str, Any] = {
+        "steps": 2 if steps == "update" else steps,
+        "update_only": steps == "update",
+        "windmeijer": windmeijer,
+    }
+    model: PanelGMM
+    if isinstance(data, DataStream):
+        model = blocks.model(moments, theta, **method)
+    else:
+        by_unit = design.grid.sample.observation_weights
+        model = SequentialGMM(
+            moments(design, read.outcomes).adapted(by_unit),
+            theta,
+            dependence=design.dependence(),
+            dtype=design.grid.sample.dtype,
+            weights=by_unit,
+            **method,
+        )
     estimate = design.estimate(model, names)
     if estimate.status == Status.DIVERGING:
         raise ConvergenceError(
@@ -189,8 +215,15 @@ def _outside(instruments: object, max_lag: int | None) -> dict[str, Lags]:
     return dict.fromkeys(check_names("instruments", instruments), (1, max_lag))
 
 
-def _require_nonnegative(selection: Selection, y: Column) -> None:
-    selection.require(y.numbers[0] >= 0, y, "nonnegative")
+def _identifying(mean: str | MeanFunction, design: DynamicData) -> Tensor | None:
+    """The regressors in the form in which they must not be collinear, if that is known."""
+    cells = design.grid.cells
+    if mean == "exponential":
+        return design.x.diff(dim=-2) * (cells[1:] & cells[:-1])
+    return None if callable(mean) else design.x * cells
+
+
+def _require_positive(selection: Selection, y: Column) -> None:
     if selection.kept.any() and not (y.numbers[0][selection.kept] > 0).any():
         raise InputError(f"{quoted([y.name])} is zero in every row, so there is nothing to fit.")
 

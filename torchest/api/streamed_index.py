@@ -54,7 +54,7 @@ class IndexBlocks(SurveyedBlocks[IndexPart, IndexData]):
     ) -> None:
         parts = (formula.regressors, formula.instruments, formula.endogenous)
         reader = Reader(stream, options, (formula.outcome, offset), parts, formula.effects)
-        super().__init__(reader, options.weights is not None and options.weights_type == "fweights")
+        super().__init__(reader, options)
         self._formula, self._family = formula, family
         self._vcov, self._offset, self._fixef_rm = vcov, offset, fixef_rm
         self.choice = VcovChoice.given_or_default(vcov, reader.panel, formula.effects)
@@ -68,12 +68,12 @@ class IndexBlocks(SurveyedBlocks[IndexPart, IndexData]):
                 break
         self.sample: Any = StreamedSample(self, findings, formula.effects)
         self.typical = findings.totals["outcome"] / findings.totals["rows"]
-        self.values_per_observation = 0
         self.names = ()
         with self.ranks.guard():
-            next(self.on_host())
+            self.build(*next(self.usable()))
         self.ranks.require_same({"the columns": self.names})
-        self.values_per_observation = sum(map(len, self.names)) + 2 * len(self.partitions) + 3
+        self.values_per_row = sum(map(len, self.names)) + len(self.partitions) + 4
+        self.values_per_observation = self.values_per_row
 
     def read(self, number: int, selection: Selection) -> IndexData:
         design = IndexData(

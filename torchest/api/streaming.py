@@ -1,6 +1,7 @@
 """Data that are read in blocks, on one rank or several."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -63,7 +64,7 @@ def on_all_ranks(estimator: Callable[P, T]) -> Callable[P, T]:
             return estimator(*args, **kwargs)
         with data.ranks.together():
             given = {"formula": args[0] if args else None} | kwargs
-            shown = {name: repr(v) for name, v in given.items() if not callable(v)}
+            shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in given.items()}
             own = dict.fromkeys(("data", "device"))
             data.ranks.require_same({"the estimator": estimator.__name__} | shown | own)
             return estimator(*args, **kwargs)

@@ -54,8 +54,8 @@ class Ranks:
     def require_same(self, settings: dict[str, object]) -> None:
         first, *others = self.gather(settings)
         for rank, other in enumerate(others, 1):
-            for name, value in first.items():
-                if other.get(name) != value:
+            for name in first | other:
+                if other.get(name) != (value := first.get(name)):
                     raise InputError(
                         f"The ranks must agree on {name}, but rank 0 has {value!r} and rank {rank} "
                         f"has {other.get(name)!r}. Make the same call on every rank."

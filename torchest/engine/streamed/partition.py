@@ -125,7 +125,7 @@ class ByGroup(NotHeld):
     """`values [draws, groups]`, as the weights of the groups' observations."""
 
     def __init__(self, groups: Partition, values: Tensor) -> None:
-        self.groups, self.values = groups, values
+        self.groups, self.values, self.shape = groups, values, values.shape
 
 
 def draws_in(multiplier: object) -> int | None:

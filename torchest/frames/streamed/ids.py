@@ -9,7 +9,6 @@ import torch
 
 from torchest.engine.ranks import Ranks
 from torchest.engine.streamed.partition import Numbering, Place, everywhere
-from torchest.errors import InputError
 from torchest.frames.formula import Ids
 from torchest.frames.table import Table
 
@@ -60,8 +59,6 @@ class Census:
         joined = pd.concat(ends.values(), ignore_index=True)
         for name in self.ids:
             kinds = [frame[name].dtype for frame in (joined, *ends.values())]
-            if len({(_is_text(k), k.kind in "iuf") for k in kinds[1:]} & _CLASH) == 2:
-                raise InputError(f"{name!r} holds numbers in some files and text in others.")
             orders = [list(k.categories) for k in kinds if isinstance(k, pd.CategoricalDtype)]
             if orders and (len(orders) < len(kinds) or any(o != orders[0] for o in orders)):
                 return None
@@ -69,13 +66,6 @@ class Census:
         ordered = sorted(zip(spans, ends))
         apart = all(left[1] < right[0] for (left, _), (right, _) in pairwise(ordered))
         return [place for _, place in ordered] if apart else None
-
-
-_CLASH = {(True, False), (False, True)}
-
-
-def _is_text(dtype: object) -> bool:
-    return pd.api.types.is_string_dtype(dtype)
 
 
 def agreed_levels(seen: Sequence[tuple[pd.Index, np.ndarray]]) -> pd.Index:

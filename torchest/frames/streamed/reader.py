@@ -57,6 +57,7 @@ class Reader:
         lengths = self.ranks.gather(stream.rows.length)
         if not all(lengths):
             raise InputError(f"Rank {lengths.index(0)} has no rows." if lengths[1:] else _NO_ROWS)
+        self._refuse_copies(stream.mentioned_in(texts))
         self._first_row = sum(lengths[: self.ranks.rank])
         self.device = choose_device(options.device, stream.rows.length)
         self.dtype = choose_dtype(options.dtype)
@@ -91,7 +92,9 @@ class Reader:
         """On the host. With lags, time is counted in the periods of the whole panel."""
         options, panel = self._options, self.panel
         for number, frame in enumerate(self.stream.frames(self.names, self._key)):
-            frame = frame.rename_axis(None).assign(**{ROW: frame[ROW] + self._first_row})
+            if self._first_row:
+                frame = frame.copy(deep=False)
+                frame[ROW] = frame[ROW] + self._first_row
             selection = Selection(frame, **vars(replace(options, device="cpu")))
             if selection.panel is not None and panel is not None and self._times is not None:
                 at = self._times.index.get_indexer(selection.table.labels((panel.time,)))
@@ -110,6 +113,18 @@ class Reader:
             f"{self.stream.block_rows:,} rows; a level must be on one rank and fit in a block."
         )
 
+    def _refuse_copies(self, names: Sequence[str]) -> None:
+        if self.ranks.size == 1:
+            return
+        owners: dict[object, int] = {}
+        for rank, marks in enumerate(self.ranks.gather(self.stream.rows.fingerprints(names))):
+            for mark, what in marks.items():
+                if owners.setdefault(mark, rank) != rank:
+                    raise InputError(
+                        f"Ranks {owners[mark]} and {rank} both read {what}, whose rows would count "
+                        "twice. Give each rank its own part, such as paths[rank::world_size]."
+                    )
+
     def _outline(self) -> Table:
         return Table(pd.DataFrame(columns=list(dict.fromkeys(self._known)), dtype=np.int64))
 
@@ -117,14 +132,14 @@ class Reader:
         if len(effects) < 2:
             return effects[0] if effects else None
         pieces = self.stream.rows.pieces(self.names, self.stream.block_rows, None)
-        table = Table(next(piece for piece in pieces if len(piece)).rename_axis(None))
+        table = Table(next(piece for piece in pieces if len(piece)))
         sizes = np.sum(self.ranks.gather([table.groups(ids).size for ids in effects]), 0)
         return effects[int(sizes.argmax())]
 
     def _take(self, censuses: Sequence[Census], names: Sequence[str]) -> int:
         number = 0
         for number, frame in enumerate(self.stream.frames(names, self._key)):
-            table = Table(frame.rename_axis(None))
+            table = Table(frame)
             for census in censuses:
                 missing = table.keys(census.ids).missing
                 rows = slice(None) if missing is None else np.flatnonzero(~missing)

@@ -4,13 +4,14 @@ import ast
 import re
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS
 
 from torchest.errors import InputError
 from torchest.frames.formula import powers_as_python
 
 _SHIFTS = {"l", "f", "d"}
 _FUNCTIONS = _SHIFTS | {"C", "i", "I", "int", "float", "asinh", "where", "clip", "nan_to_num"}
-_FUNCTIONS |= {"round", "exp10"}
+_FUNCTIONS |= {"round", "exp10", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _FUNCTIONS |= {n for n, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None}
 _METHODS = {"fillna", "isna", "isnull", "notna", "notnull", "between", "astype", "isin", "eq", "ne"}
 _ACCESSORS = {"str", "dt"}
@@ -38,7 +39,7 @@ def _reads_other_rows(node: ast.AST) -> str | None:
         name = getattr(node.func, "id", None)
         if getattr(node.func, "attr", None) == "isin" and _has_names(node.args):
             return "isin"
-        return None if name is None or name in _FUNCTIONS else name
+        return name if name in TRANSFORMS and name not in _FUNCTIONS else None
     if isinstance(node, ast.Attribute):
         owner = getattr(node.value, "id", None) or getattr(node.value, "attr", None)
         constant = owner == "np" and isinstance(getattr(np, node.attr, None), float)

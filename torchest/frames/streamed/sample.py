@@ -35,11 +35,12 @@ class StreamedSample(NotHeld):
             blocks.dtype,
             blocks.is_frequency,
         )
-        self.effect_ids, self.units, self.observation_weights = effect_ids, units, NOT_HELD
+        self.effect_ids, self.units = effect_ids, units
         self.effects = NotHeld(factors=tuple(map(blocks.partition, effect_ids)))
         self.nobs = findings.totals["nobs"]
         #: The observations, each counted as often as its frequency weight.
         self.copies = round(findings.totals["weight" if self.is_frequency else "observations"])
+        self.observation_weights = NotHeld(sum=lambda: self.copies)
         self.dropped = {why: first.append(rest) for why, (first, *rest) in findings.dropped.items()}
         self.dropped_counts = dict(findings.dropped_counts)
 

@@ -1,6 +1,7 @@
 """Parquet files, or a data frame, as data frames of bounded length."""
 
 import glob
+import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,13 @@ class FrameRows:
         self.names = [*frame.columns, *filter(None, frame.index.names)]
         self.length = len(frame)
 
+    def fingerprints(self, names: Sequence[str]) -> dict[object, str]:
+        """What tells these rows from another rank's, and how to refer to them."""
+        rows = np.linspace(0, self.length - 1, min(self.length, 1000)).astype(int)
+        values = (self._table.column(name).iloc[rows] for name in names)
+        hashes = (pd.util.hash_pandas_object(v, index=False).to_numpy().tobytes() for v in values)
+        return {(self.length, hashlib.sha256(b"".join(hashes)).digest()): "the same data frame"}
+
     def pieces(self, names: Sequence[str], size: int, key: Ids | None) -> Iterator[pd.DataFrame]:
         table, order = self._table, np.arange(self.length)
         if key is not None:
@@ -36,7 +44,8 @@ class FrameRows:
         for start in range(0, self.length, size):
             rows = order[start : start + size]
             columns = {name: table.column(name).iloc[rows].reset_index(drop=True) for name in names}
-            yield pd.DataFrame(columns | {ROW: rows}).set_axis(table.index[rows].to_flat_index())
+            labels = table.index[rows].to_flat_index().rename(None)
+            yield pd.DataFrame(columns | {ROW: rows}).set_axis(labels)
 
 
 class ParquetRows:
@@ -45,13 +54,24 @@ class ParquetRows:
     def __init__(self, paths: Sequence[Path]) -> None:
         self._stamps = {path: _stamp(path) for path in paths}
         self.length = 0
-        self.names: list[str] = []
+        self._types: dict[str, dict[str, tuple[str, Path]]] = {}
         for path in paths:
             with self._open(path) as file:
                 self.length += file.metadata.num_rows
-                self.names += [name for name in file.schema_arrow.names if name not in self.names]
+                for column in file.schema_arrow:
+                    kinds = self._types.setdefault(column.name, {})
+                    if kind := _kind(column.type):
+                        kinds.setdefault(kind, (str(column.type), path))
+        self.names = list(self._types)
+
+    def fingerprints(self, names: Sequence[str]) -> dict[object, str]:
+        return {(path.resolve(), stamp): repr(str(path)) for path, stamp in self._stamps.items()}
 
     def pieces(self, names: Sequence[str], size: int, key: Ids | None) -> Iterator[pd.DataFrame]:
+        for name in names:
+            if len(kinds := self._types[name].values()) > 1:
+                found = " and ".join(f"{kind} in {str(path)!r}" for kind, path in kinds)
+                raise InputError(f"{name!r} has type {found}. Store it with one type.")
         start = 0
         for path in self._stamps:
             with self._open(path) as file:
@@ -113,11 +133,10 @@ class DataStream:
         length = 0
         for piece in self.rows.pieces(names, self.block_rows, key):
             if length and length + len(piece) > self.block_rows:
-                frame = _joined(waiting)
-                stays = _has_last_key(frame, key)
-                waiting, length = [frame[stays]] if stays.any() else [], 0
-                if not stays.all():
-                    yield frame[~stays] if waiting else frame
+                ready, later = _split_off_last_key(_joined(waiting), key)
+                waiting, length = [later] if len(later) else [], 0
+                if len(ready):
+                    yield ready
             if len(piece):
                 waiting.append(piece)
                 length += len(piece)
@@ -131,12 +150,29 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return frames[0] if len(frames) == 1 else pd.concat(frames)
 
 
-def _has_last_key(frame: pd.DataFrame, key: Ids | None) -> np.ndarray:
-    if key is None:
-        return np.zeros(len(frame), dtype=bool)
-    keys = Table(frame).keys(key)
-    present = keys.values if keys.missing is None else keys.values[~keys.missing]
-    return keys.values == present[-1] if len(present) else np.zeros(len(frame), dtype=bool)
+def _split_off_last_key(frame: pd.DataFrame, key: Ids | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    last = np.zeros(len(frame), dtype=bool)
+    if key is not None:
+        keys = Table(frame).keys(key)
+        present = keys.values if keys.missing is None else keys.values[~keys.missing]
+        last = keys.values == present[-1] if len(present) else last
+    cut = len(frame) - int(last.sum())
+    if last[cut:].all():  # Sorted rows need not be copied.
+        return frame.iloc[:cut], frame.iloc[cut:].copy()
+    return frame[~last], frame[last]
+
+
+def _kind(stored: Any) -> str | None:
+    """Types of one kind can be mixed. None for a column of nulls, which mixes with any."""
+    from pyarrow import types
+
+    stored = stored.value_type if types.is_dictionary(stored) else stored
+    numeric = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    if any(test(stored) for test in numeric):
+        return "number"
+    if types.is_timestamp(stored):
+        return f"time in {stored.tz}"
+    return None if types.is_null(stored) else "text" if "string" in str(stored) else str(stored)
 
 
 def _batches(file: Any, names: Sequence[str], size: int) -> Iterator[Any]:

@@ -17,7 +17,7 @@ from torchest.frames.formula import Ids
 from torchest.frames.sample import Sample
 from torchest.frames.selection import Selection
 from torchest.frames.streamed.ids import Census, agreed_levels
-from torchest.frames.streamed.reader import Reader
+from torchest.frames.streamed.reader import Reader, ReadOptions
 from torchest.frames.streamed.source import FrameRows
 
 #: What an estimator has read from one block's `Selection`.
@@ -42,8 +42,12 @@ class Findings:
 class SurveyedBlocks(Blocks[T], Generic[T, R]):
     """An estimator states how to `read` and `build` one block, and calls `survey` first."""
 
-    def __init__(self, reader: Reader, is_frequency: bool) -> None:
-        self.reader, self.is_frequency = reader, is_frequency
+    #: About how many numbers a block holds for each row.
+    values_per_row: int
+
+    def __init__(self, reader: Reader, options: ReadOptions) -> None:
+        self.reader = reader
+        self.is_frequency = options.weights is not None and options.weights_type == "fweights"
         self.ranks, self.device, self.dtype = reader.ranks, reader.device, reader.dtype
         self.partitions: dict[Ids, Partition] = {}
         self._levels: dict[str, pd.Index] | None = None
@@ -88,11 +92,9 @@ class SurveyedBlocks(Blocks[T], Generic[T, R]):
             census = Census(ids)
             with self.ranks.guard():
                 self.reader.include([ids])
-                for number, selection in self.reader.selections():
-                    self.read(number, selection)
-                    if selection.kept.any():
-                        selection.sample().groups(ids)  # Refuses ids that are missing.
-                        census.add(number, selection.table, selection.rows)
+                for number, selection, _ in self.usable():
+                    selection.sample().groups(ids)  # Refuses ids that are missing.
+                    census.add(number, selection.table, selection.rows)
             self.partitions[ids], self._cache = self._partition(census), None
         return self.partitions[ids]
 
@@ -101,19 +103,20 @@ class SurveyedBlocks(Blocks[T], Generic[T, R]):
             yield from self._cache
             return
         kept: list[Block[T]] | None = [] if self._should_cache else None
+        for number, selection, read in self.usable():
+            block = self._block(number, *self.build(number, selection, read))
+            if kept is not None:
+                kept.append(block)
+            yield block
+        self._cache = kept
+
+    def usable(self) -> Iterator[tuple[int, Selection, R]]:
+        """The blocks in which rows are left, read with the agreed levels."""
         for number, selection in self.reader.selections():
             selection.evaluator.levels = self._levels
             read = self.read(number, selection)
             if selection.kept.any():
-                block = self._block(number, *self.build(number, selection, read))
-                if kept is not None:
-                    kept.append(block)
-                yield block
-        self._cache = kept
-
-    def forget(self) -> None:
-        """Build the blocks again, because `build` has changed."""
-        self._cache = None
+                yield number, selection, read
 
     @property
     def _should_cache(self) -> bool:
@@ -121,10 +124,6 @@ class SurveyedBlocks(Blocks[T], Generic[T, R]):
         size = 8 * self.values_per_row * stream.rows.length
         automatic = isinstance(stream.rows, FrameRows) or size <= _AUTOMATIC_CACHE_BYTES
         return automatic if stream.cache is None else stream.cache
-
-    @property
-    def values_per_row(self) -> int:
-        return self.values_per_observation
 
     def _block(self, number: int, data: T, sample: Sample) -> Block[T]:
         weights = None
