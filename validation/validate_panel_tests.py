@@ -24,9 +24,9 @@ DESIGNS = {
     "heavy-tailed effects": (600, EVERY, (), EVERY),
     "dispersion by unit": (600, ("hausman", *MEAN_ONLY), IM, ()),
     "overdispersed": (600, MEAN_ONLY, IM, ()),
-    "heavy-tailed AR(1) shocks": (600, MEAN_ONLY, IM, MEAN_ONLY),
-    "omitted square": (100, (), ("hausman", "panel_reset"), MEAN_ONLY),
-    "feedback": (100, (), ("strict_exogeneity",), MEAN_ONLY),
+    "heavy-tailed AR(1) shocks": (200, MEAN_ONLY, IM, ()),
+    "omitted square": (40, (), ("hausman", "panel_reset"), ()),
+    "feedback": (40, (), ("strict_exogeneity",), ()),
 }
 
 

@@ -10,6 +10,7 @@ from tests.support import assert_close, panel
 pytestmark = pytest.mark.filterwarnings("ignore::torchest.TorchestWarning")
 
 DATA = panel(150, 6)
+SHARES = DATA.assign(rest=1 - DATA["share"])
 PANEL = {"panel": ("unit", "year")}
 MEAN_ONLY = ["RESET", "Strict exogeneity"]
 OVERID = "Overidentifying restrictions"
@@ -86,8 +87,21 @@ SUITES = {
         lambda: te.qmle("positive ~ x1 + x2", DATA, family="gamma"),
         ["RESET", "Hausman", "GLM variance"],
     ),
-    "iv": (lambda: te.feols("linear ~ x1 | d1 ~ z1 + z2", DATA), ["First stage of d1", OVERID]),
+    "iv": (
+        lambda: te.feols("linear ~ x1 | d1 ~ z1 + z2", DATA),
+        ["First stage of d1", OVERID, "Endogeneity"],
+    ),
+    "liml": (
+        lambda: te.liml("linear ~ x1 | d1 ~ z1 + z2", DATA),
+        ["First stage of d1", OVERID, "Endogeneity"],
+    ),
     "gmm": (lambda: te.gmm("linear ~ x1 | d1 ~ z1 + z2", DATA), [OVERID]),
+    "system": (lambda: te.sur(["linear ~ x1", "positive ~ x2"], DATA), []),
+    "streamed": (lambda: te.fepois("count ~ x1 | unit", te.stream(DATA)), []),
+    "shares": (
+        lambda: te.qmle("share + rest ~ x1 + x2", SHARES, family="multinomial"),
+        ["RESET", "Hausman", "Information matrix"],
+    ),
     "clp": (lambda: te.clp("count ~ x1 | unit", DATA), ["Hausman"]),
     "panel_gmm": (lambda: te.panel_gmm("count ~ x1", DATA, **PANEL), DYNAMIC),
     "arellano_bond": (lambda: te.arellano_bond("linear ~ l(linear, 1)", DATA, **PANEL), DYNAMIC),
@@ -97,7 +111,9 @@ SUITES = {
 @pytest.mark.parametrize("kind", SUITES)
 def test_each_kind_of_fit_gets_its_tests(kind):
     make, names = SUITES[kind]
-    assert list(te.diagnose(make()).tests) == names
+    result = te.diagnose(make())
+    assert list(result.tests) == names
+    assert (names or result.skipped) and all(result.skipped.values())
 
 
 def test_rows_are_the_named_tests_with_their_bootstrap():

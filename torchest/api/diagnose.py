@@ -9,7 +9,7 @@ from torchest.api import diagnose_panels as panels
 from torchest.api.diagnosis import Check, Diagnosis, Examination
 from torchest.api.fit import Fit
 from torchest.api.fitted import interval_columns
-from torchest.api.spec import mean, variance
+from torchest.api.spec import iv, mean, variance
 from torchest.api.spec.common import fitted_of
 from torchest.api.spec.mean_fit import is_unit_poisson
 from torchest.api.spec.panel import is_linear_panel
@@ -77,7 +77,13 @@ _FIRST_STAGE = Check(
     "First stage",
     "The excluded instruments do not move this regressor.",
     f"They do, and F is above the usual threshold of {_WEAK}.",
-    "The instruments are weak, so the estimate and its errors are unreliable.",
+    "The instruments are weak, so the errors are unreliable. Use te.spec.anderson_rubin.",
+)
+_ENDOGENEITY = Check(
+    "Endogeneity",
+    "The instrumented regressors are exogenous after all.",
+    "Least squares would be biased. Keep the instruments.",
+    "Least squares may do, and would be more precise.",
 )
 
 
@@ -159,4 +165,6 @@ def _moments(exam: Examination) -> None:
             check = replace(check, rejected=f"But F is below {_WEAK}. {check.kept}")
         exam.run(check, partial(stages.get, name, test))
     exam.run(panels.OVERID, exam.fit.overid)
+    if stages:
+        exam.run(_ENDOGENEITY, partial(iv.endogeneity, exam.fit))
     exam.robust(panels.FORM, mean.reset)
