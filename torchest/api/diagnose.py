@@ -163,7 +163,7 @@ def _moments(exam: Examination) -> None:
         check = replace(_FIRST_STAGE, name=f"First stage of {name}")
         if test.statistic < _WEAK:
             check = replace(check, rejected=f"But F is below {_WEAK}. {check.kept}")
-        exam.run(check, partial(stages.get, name, test))
+        exam.run(check, partial(stages.__getitem__, name))
     exam.run(panels.OVERID, exam.fit.overid)
     if stages:
         exam.run(_ENDOGENEITY, partial(iv.endogeneity, exam.fit))

@@ -1,6 +1,6 @@
 """What the named specification tests share: reading a fit, and a user's indicators."""
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from torchest.inference.hypothesis import Test
 from torchest.inference.spec.products import Products
 from torchest.inference.spec.statistic import moment_test
 
-Indicators = str | pd.Series | pd.DataFrame | ArrayLike | Tensor
+Indicators: TypeAlias = str | pd.Series | pd.DataFrame | ArrayLike | Tensor
 
 
 def fitted_of(fit: Fit) -> Fitted:
