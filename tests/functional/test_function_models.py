@@ -117,3 +117,10 @@ def test_losses_with_no_unique_minimum_are_refused():
 def test_bad_input(call, message):
     with pytest.raises(te.InputError, match=message):
         call()
+
+
+def test_a_batch_of_linear_moments_has_no_curvature():
+    def fit(weights):
+        return F.gmm(lambda b: Y - X @ b, START, instruments=Z, weights=weights, steps="iterated")
+
+    assert_close(fit(torch.stack([WEIGHT.flip(0), WEIGHT, WEIGHT**2])).coef[1], fit(WEIGHT).coef)

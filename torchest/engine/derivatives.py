@@ -48,11 +48,11 @@ def member_jacobian(
     value, pull_back = torch.func.vjp(function, theta)[:2]
     _, push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[:2]
     directions = torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)
-    return value, torch.func.vmap(
-        lambda direction: push_forward((direction.expand(theta.shape),))[0],
-        out_dims=theta.ndim - 1,
-        chunk_size=chunk_size,
+    slopes = torch.func.vmap(
+        lambda direction: push_forward((direction.expand(theta.shape),))[0], chunk_size=chunk_size
     )(directions)
+    # Not out_dims, which fails when the function is constant.
+    return value, slopes.movedim(0, theta.ndim - 1)
 
 
 def member_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
