@@ -43,7 +43,10 @@ class LinearFit:
         if self.reps is not None and self.form != "robust":
             raise InputError(f"reps= bootstraps the robust form, not form={self.form!r}.")
         if not isinstance(fitted_of(self.fit).model, LeastSquares | LIML):
-            raise not_applicable(self.name, self.fit, f"form={self.form!r} needs a fit from feols.")
+            raise self.refusal(f"form={self.form!r} needs a fit from feols.")
+
+    def refusal(self, why: str) -> InputError:
+        return not_applicable(self.name, self.fit, why)
 
     @property
     def parts(self) -> tuple[LeastSquares, LinearEstimate]:
@@ -70,11 +73,9 @@ class LinearFit:
         if used := [
             x for x in endogenous if re.search(rf"(?<![\w.]){re.escape(x)}(?![\w.(])", text)
         ]:
-            raise not_applicable(
-                self.name,
-                self.fit,
+            raise self.refusal(
                 f"its variables must be exogenous, and {quoted(used)} is not. To test a function "
-                "of that, instrument it in a wider model and use te.spec.lagrange_multiplier.",
+                "of that, instrument it in a wider model and use te.spec.lagrange_multiplier."
             )
         return read_indicators(fitted.sample, indicators)
 
@@ -107,7 +108,7 @@ class LinearFit:
         model, estimate = self.parts
         if has_many_effects(model):
             why = "with so many effects, the residuals do not have the errors' variances."
-            raise not_applicable(self.name, self.fit, why)
+            raise self.refusal(why)
         squares = SquaredResiduals(model, estimate, self.fit._fitted.sample.is_frequency)
         if self.form == "classical":
             return squares.moment(h).classical_test(f"{self.name}, classical form")

@@ -17,6 +17,7 @@ from torchest.api.fit import Fit
 from torchest.api.qmle import find_distribution
 from torchest.api.spec import dynamic, panel
 from torchest.api.spec.common import Indicators, fitted_of, not_applicable, read_indicators
+from torchest.api.spec.linear_fit import LinearFit, has_instruments
 from torchest.api.spec.mean_fit import MeanFit, check_count, is_unit_poisson
 from torchest.errors import InputError
 from torchest.frames.restrictions import Restrictions
@@ -71,11 +72,17 @@ def omitted_variables(
 ) -> Test:
     """The LM test that `variables` do not belong in the index, or in any equation's.
 
-    For a mean function of your own, the index is that of the family's usual link.
+    For a mean function of your own, the index is that of the family's usual link. After 2SLS they
+    must be exogenous, and join the instruments. After least squares or 2SLS, `form="F"` adds them
+    to the equation and tests them under the fit's variance.
 
     >>> te.spec.omitted_variables(fit, "age + C(region)")
     """
-    at = MeanFit.of("LM test of omitted variables", fit, form, reps, seed)
+    name = "LM test of omitted variables"
+    if form == "F" or has_instruments(fit):
+        linear = LinearFit(name, fit, form, reps, seed)
+        return linear.omitted(linear.exogenous(variables))
+    at = MeanFit.of(name, fit, form, reps, seed)
     z = read_indicators(at.sample, variables)
     return at.test(mean_moment(at.view, indicator.in_each_index(at.view, z)))
 
@@ -93,12 +100,16 @@ def lagrange_multiplier(
     """The LM test of general restrictions (example 4.1), in either of two ways.
 
     Given `restrictions` as for `fit.wald`, the model is fitted again under them. Given instead a
-    wider `mean(x, theta)` and the `theta` at which it equals the fit's, nothing is fitted.
+    wider `mean(x, theta)` and the `theta` at which it equals the fit's, nothing is fitted. After
+    2SLS the restrictions must be linear, and the restricted model keeps every instrument.
 
     >>> te.spec.lagrange_multiplier(fit, "x1 * x2 = 1")
     >>> te.spec.lagrange_multiplier(fit, mean=lambda x, t: (x @ t[1:]) ** t[0], theta=[1, *b])
     """
-    at = MeanFit.of("LM test of restrictions", fit, form, reps, seed)
+    name = "LM test of restrictions"
+    if has_instruments(fit) and restrictions is not None and mean is None and theta is None:
+        return LinearFit(name, fit, form, reps, seed).restricted(restrictions)
+    at = MeanFit.of(name, fit, form, reps, seed)
     if restrictions is not None and mean is None and theta is None:
         fitted = fit._fitted
         parsed = Restrictions(restrictions, fitted.kept_names)
@@ -121,11 +132,16 @@ def reset(
 ) -> Test:
     """Test the form of the mean against powers 2 to `degree` of its fitted index.
 
-    The index leaves out any offset, and any effect with many levels.
+    The index leaves out any offset, and any effect with many levels. After 2SLS it is built from
+    the first stage's fitted values. `form="F"` is Ramsey's own, for least squares and 2SLS. Those
+    two take the index net of any effects.
 
     >>> te.spec.reset(te.fepois("y ~ x1 + x2", df))
     """
     check_count("degree", degree, 2)
+    if form == "F" or has_instruments(fit):
+        linear = LinearFit("RESET", fit, form, reps, seed)
+        return linear.omitted(linear.index_powers(range(2, degree + 1)))
     at = MeanFit.of("RESET", fit, form, reps, seed)
     return at.test(mean_moment(at.view, indicator.index_powers(at.view, range(2, degree + 1))))
 

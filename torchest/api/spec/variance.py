@@ -14,6 +14,7 @@ from torch import Tensor
 from torchest.api.fit import Fit
 from torchest.api.spec import panel
 from torchest.api.spec.common import Indicators, read_indicators
+from torchest.api.spec.linear_fit import LinearFit, has_instruments
 from torchest.api.spec.mean_fit import AS_DUMMIES, MeanFit, is_unit_poisson
 from torchest.engine.linalg import reciprocal
 from torchest.errors import check_choice
@@ -80,6 +81,7 @@ def information_matrix(
 def white(
     fit: Fit,
     *,
+    fitted: bool = False,
     scaled: bool | None = None,
     form: str = "robust",
     reps: int | None = None,
@@ -87,12 +89,22 @@ def white(
 ) -> Test:
     """Test the squared standardised residual against the regressors, their squares and products.
 
+    With `fitted`, the fitted index takes the regressors' place, for two degrees of freedom.
+    After 2SLS the instruments do, or the index built from the first stage's fitted values.
+
     >>> te.spec.white(te.feols("y ~ x1 + x2", df))
     """
+    check_choice("fitted", fitted, (False, True))
+    if has_instruments(fit):
+        linear = LinearFit("White test", fit, form, reps, seed)
+        z = linear.index_powers([1]) if fitted else linear.instruments
+        _refuse_too_many(linear, len(z) + 1, "Use fitted=True.")
+        return linear.heteroskedasticity(levels_and_products(z), scaled)
     at = _variance_fit("White test", fit, form, reps, seed)
     squares = _squares(at, scaled, standardised=True)
-    _refuse_too_many(at, len(at.view.x), "Use te.spec.breusch_pagan.")
-    return at.test(squares.moment(squares.in_each_cell(levels_and_products(at.view.x))))
+    x = at.view.index if fitted else at.view.x
+    _refuse_too_many(at, len(x), "Use fitted=True, or te.spec.breusch_pagan.")
+    return at.test(squares.moment(squares.in_each_cell(levels_and_products(x))))
 
 
 def breusch_pagan(
@@ -106,8 +118,14 @@ def breusch_pagan(
 ) -> Test:
     """Test the squared standardised residual against `variables`: by default the regressors.
 
+    After 2SLS they must be exogenous, and default to the instruments.
+
     >>> te.spec.breusch_pagan(fit, "log(size)")
     """
+    if has_instruments(fit):
+        linear = LinearFit("Breusch-Pagan test", fit, form, reps, seed)
+        z = linear.instruments if variables is None else linear.exogenous(variables)
+        return linear.heteroskedasticity(z, scaled)
     at = _variance_fit("Breusch-Pagan test", fit, form, reps, seed)
     squares = _squares(at, scaled, standardised=True)
     z = at.view.x if variables is None else read_indicators(at.sample, variables)
@@ -226,7 +244,7 @@ def _textbook_test(
     return moment_test(at.name, products, at.dependence, reps=at.reps, seed=at.seed)
 
 
-def _refuse_too_many(at: MeanFit, size: int, remedy: str) -> None:
+def _refuse_too_many(at: MeanFit | LinearFit, size: int, remedy: str) -> None:
     if (pairs := size * (size + 1) // 2) >= at.fit.nobs - 1:
         raise at.refusal(
             f"its {pairs:,} indicators need far more than {at.fit.nobs:,} rows. {remedy}"

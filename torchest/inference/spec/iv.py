@@ -102,7 +102,7 @@ def exogenous_index(model: LeastSquares, estimate: LinearEstimate) -> Tensor:
     loadings = instruments.pseudo_inverse @ equation.regressors_of(within.triangle) @ estimate.coef
     index = combine(loadings, within.columns[:m])
     if not len(purge(torch.ones_like(index)[None], within.columns[: equation.n_exogenous])):
-        index = index - model.average(index)  # With an intercept, this changes only the rounding.
+        index = index - model.average(index)  # So that the origin of the outcome changes nothing.
     return index / index.abs().amax().clamp_min(torch.finfo(index.dtype).tiny)
 
 
