@@ -153,6 +153,7 @@ def test_reduced_form(df):
 
     assert list(reduced.coef().index) == [f"{y}:{x}" for y in ROLES for x in variables]
     assert_close(reduced.coef(), implied(fit.coef()))
+    assert reduced.overid() == fit.overid()
     steps = 1e-30j * np.eye(len(fit.coef()))
     jacobian = 1e30 * np.array([implied(fit.coef() + step).imag for step in steps]).T
     assert_close(reduced.vcov(), jacobian @ fit.vcov().to_numpy() @ jacobian.T)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchest.api.fit import Fit
 from torchest.errors import InputError
 from torchest.frames.restrictions import Restrictions
+from torchest.inference.hypothesis import Test
 from torchest.inference.variance import Variance
 from torchest.models.transformed import Transformed, TransformedEstimate
 
@@ -63,6 +64,12 @@ class _Derived(Fit):
         object.__setattr__(self, "_base", base)
         object.__setattr__(self, "_scheme", base._scheme)
         object.__setattr__(self, "_variance", Variance(matrix, base._variance.df))
+
+    def first_stage(self) -> dict[str, Test]:
+        return self._base.first_stage()
+
+    def overid(self, kind: str | None = None) -> Test:
+        return self._base.overid(kind)
 
     @property
     def _df(self) -> int | None:
