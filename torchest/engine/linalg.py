@@ -98,7 +98,8 @@ def orthonormalize(matrix: Tensor, noise: Tensor) -> Basis:
     left of it, after those before it, is within the errors that went into computing that.
     """
     m, k = matrix.shape[-2:]
-    if m >= k:
+    # On a GPU, the sweeps below serve a whole batch with no read back to the host.
+    if m >= k and matrix.is_cpu:
         q, triangle = torch.linalg.qr(matrix)
         inverse = torch.linalg.solve_triangular(triangle, identity(k, matrix), upper=True)
         kept = (noise[..., None] * inverse.abs()).sum(-2) < 1

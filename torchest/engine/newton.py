@@ -114,11 +114,13 @@ def newton(
         share = local.decrement.abs() / scale.clamp_min(torch.finfo(scale.dtype).tiny)
         done = active & _is_negligible(share, previous, limits)
         flat = active & (share <= limits.flat) & (length == 1)
-        if movement is not None and bool((done if patient else flat | done).any()):
+        in_doubt = (done if patient else flat | done).any()
+        # A GPU measures the movement every time, to spare a read back to the host.
+        if movement is not None and (not start.is_cpu or bool(in_doubt)):
             moving = movement(local.step) > limits.movement
             done &= ~moving
             # Ordinary convergence can pass through one such step; divergence stays there.
-            drifts = torch.where(flat & moving, drifts + 1, 0)
+            drifts = torch.where(in_doubt, torch.where(flat & moving, drifts + 1, 0), drifts)
             status = torch.where(active & (drifts > 2), Status.DIVERGING, status)
             active = active if patient else active & (drifts <= 2)
         spent = torch.zeros_like(active) if budget is None else active & (taken >= budget)

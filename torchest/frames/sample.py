@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,16 @@ from torch import Tensor
 
 from torchest.engine.effects import Effects
 from torchest.engine.groups import Groups
-from torchest.errors import InputError
+from torchest.engine.precision import is_out_of_range, loses_digits
+from torchest.errors import InputError, quoted, warn
 from torchest.frames.expressions import all_finite
 from torchest.frames.formula import Ids
 from torchest.frames.panel import Panel
 from torchest.frames.table import Table
 from torchest.frames.terms import Column, Rows
 from torchest_kernels import empty
+
+_PROBES, _PROBE_ROWS = 32, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +40,20 @@ class Sample:
     raw_weights: np.ndarray | None
     is_frequency: bool
     device: torch.device
-    dtype: torch.dtype
+    asked_dtype: torch.dtype
     units: Ids | None = None
+    # Empty until the dtype is first needed. Copies of the sample share it.
+    precision: list[torch.dtype] = field(default_factory=list)
     _groups: dict[Ids, Groups] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.table) if isinstance(self.rows, slice) else len(self.rows)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        if not self.precision:
+            self.precision.append(self.asked_dtype)
+        return self.precision[0]
 
     @property
     def positions(self) -> np.ndarray:
@@ -53,7 +65,7 @@ class Sample:
             return len(self)
         return int(self.raw_weights[self.rows].sum())
 
-    @property
+    @cached_property
     def weights(self) -> Tensor | None:
         """Analytic weights are scaled to mean one, so that their units change nothing."""
         if self.raw_weights is None:
@@ -91,14 +103,58 @@ class Sample:
         return Groups(self.by_observation(groups.codes, repr("^".join(ids))), groups.size)
 
     def stack(self, columns: Sequence[Column]) -> Tensor:
-        """The columns as one `[c, n]` tensor on the device."""
-        out = empty((len(columns), len(self)), self.dtype, torch.device("cpu"))
+        """The columns as one `[c, n]` tensor on the device.
+
+        If float32 cannot hold the first columns that are asked for, the whole fit is in float64.
+        """
+        dtype = self.precision[0] if self.precision else self.asked_dtype
+        single = self._in_float32(columns) if dtype == torch.float32 else None
+        self.precision[:] = [torch.float64 if single is None else torch.float32]
+        if single is not None:
+            return single.to(self.device)
+        out = empty((len(columns), len(self)), torch.float64, torch.device("cpu"))
         for column, values in zip(columns, out.numpy()):
-            with np.errstate(all="ignore"):
-                column.fill(values, self.rows)
-            if not all_finite(values):
-                self.refuse_infinite(column.name, self.positions[~np.isfinite(values)])
+            self._fill(column, values)
         return out.to(self.device)
+
+    def _fill(self, column: Column, values: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            column.fill(values, self.rows)
+        if not all_finite(values):
+            self.refuse_infinite(column.name, self.positions[~np.isfinite(values)])
+
+    def _in_float32(self, columns: Sequence[Column]) -> Tensor | None:
+        """On the host. None, with a warning, if it is too coarse and float64 is still open."""
+        n, host = len(self), torch.device("cpu")
+        out, exact = empty((len(columns), n), torch.float32, host), empty((n,), torch.float64, host)
+        probed = np.arange(n)
+        if n > _PROBES * _PROBE_ROWS:
+            # Runs of rows, so that units are seen whole.
+            probed = (n // _PROBES * np.arange(_PROBES)[:, None] + np.arange(_PROBE_ROWS)).ravel()
+        probe, extreme = np.empty((len(columns), len(probed))), []
+        for column, rounded, seen in zip(columns, out, probe):
+            self._fill(column, exact.numpy())
+            rounded.copy_(exact)
+            seen[:] = exact.numpy()[probed]
+            if is_out_of_range(max(abs(float(end)) for end in exact.aminmax())):
+                extreme.append(column.name)
+        coarse = extreme
+        if len(columns) and not extreme:
+            rows = probed if isinstance(self.rows, slice) else self.rows[probed]
+            ids = dict.fromkeys([*self.effect_ids, *filter(None, [self.units])])
+            factors = [self.table.groups(names, rows) for names in ids]
+            lost = loses_digits(torch.from_numpy(probe), factors, n).tolist()
+            coarse = [column.name for column, is_lost in zip(columns, lost) if is_lost]
+        if not coarse:
+            return out
+        cause = "too large or too small" if extreme else "too nearly constant or collinear"
+        problem = f"{quoted(coarse)}: {cause} for float32"
+        remedy = "Rescale" if extreme else "Centre"
+        if self.precision:
+            warn(f"{problem}, so results may be inaccurate. Use dtype=torch.float64.")
+            return out
+        warn(f"{problem}, so the fit runs in float64. {remedy} those columns to keep float32.")
+        return None
 
     def groups(self, ids: Ids) -> Groups:
         """The rows by id, numbered in the ids' sorted order."""
@@ -109,8 +165,21 @@ class Sample:
                     f"{'^'.join(ids)!r} is missing in {count} of the rows that the fit used. "
                     "Name it in vcov= when fitting, and those rows are dropped."
                 )
-            self._groups[ids] = self.table.groups(ids, self.rows).to(self.device)
+            self._groups[ids] = self._from_effects(ids) or self.table.groups(ids, self.rows).to(
+                self.device
+            )
         return self._groups[ids]
+
+    def _from_effects(self, ids: Ids) -> Groups | None:
+        """An effect's ids are on a GPU already, but the units are numbered by length there."""
+        offsets = self.effects.layout.offsets
+        if self.device.type == "cpu" or offsets is None or ids not in self.effect_ids:
+            return None
+        factor = self.effects.factors[self.effect_ids.index(ids)]
+        if factor is not self.effects.units:
+            return factor
+        ranks = self.table.groups(ids, self.positions[offsets[:-1].cpu().numpy()]).to(self.device)
+        return Groups(factor.spread(ranks.codes), ranks.size)
 
     def take(self, values: np.ndarray) -> Tensor:
         """The sample's part of a writable array over all the table's rows."""

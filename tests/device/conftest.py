@@ -1,0 +1,1 @@
+from tests.properties.conftest import case, df  # noqa: F401

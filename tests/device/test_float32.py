@@ -1,0 +1,106 @@
+"""float32 on badly scaled columns, and under settings that make matrix products coarse."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchest as te
+import torchest.functional as F
+from tests.device import audit
+from tests.device.simulated import simulated_gpu
+from tests.support import assert_close, panel
+from torchest.engine.precision import exact_products
+
+FORMULA = "positive ~ x1 + x2"
+CHANGES = {
+    "huge": lambda df: df.x1 * 1e20,
+    "tiny": lambda df: df.x1 * 1e-20,
+    "beyond the range": lambda df: df.x1 * 1e60,
+    "large mean": lambda df: df.x1 + 1e7,
+    "nearly collinear": lambda df: df.x2 + 1e-6 * df.x1,
+}
+
+
+def assert_as_good(single, exact):
+    assert list(single.coef().index) == list(exact.coef().index)
+    assert ((single.coef() - exact.coef()).abs() < 0.01 * exact.se()).all()
+    assert_close(single.se(), exact.se(), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("effects", ["", " | unit + year"])
+@pytest.mark.parametrize("estimator", [te.feols, te.fepois])
+class TestScales:
+    @pytest.mark.parametrize("change", CHANGES)
+    def test_columns_that_float32_cannot_hold_send_the_fit_to_float64(
+        self, estimator, effects, change
+    ):
+        df = panel().assign(x1=CHANGES[change])
+        with pytest.warns(te.TorchestWarning, match="'x1'.*runs in float64"):
+            single = estimator(FORMULA + effects, df, weights="weight", dtype=torch.float32)
+        assert_as_good(single, estimator(FORMULA + effects, df, weights="weight"))
+
+    def test_others_stay_in_float32(self, kernels, estimator, effects):
+        df = panel().assign(x1=lambda df: (df.x1 + 100) * 1e6, x2=lambda df: df.x2 * 1e-8)
+        single = estimator(FORMULA + effects, df, dtype=torch.float32)
+        exact = estimator(FORMULA + effects, df)
+        assert_as_good(single, exact)
+        assert not single.coef().equals(exact.coef())
+
+
+def test_large_means_by_unit_are_noticed():
+    df = panel(3_000).assign(x1=lambda df: df.x1 + 1e4 * df.unit).sample(frac=1, random_state=0)
+    with pytest.warns(te.TorchestWarning, match="'x1': too nearly constant"):
+        single = te.feols(FORMULA + " | unit", df, dtype=torch.float32)
+    assert_as_good(single, te.feols(FORMULA + " | unit", df))
+
+
+def test_a_column_read_after_the_choice_is_warned_about():
+    df = panel().assign(exposure=lambda df: df.exposure + 1e6)
+    with pytest.warns(te.TorchestWarning, match="'exposure'.*may be inaccurate"):
+        te.feols(FORMULA, df, offset="exposure", dtype=torch.float32)
+
+
+@pytest.mark.parametrize("estimator", [F.ols, F.poisson])
+def test_float32_tensors_may_have_any_scale(kernels, device, estimator):
+    df = panel()
+    x = torch.tensor(df[["x1", "x2"]].to_numpy() * [1e20, 1e-20], device=device).float()
+    y, unit = (torch.tensor(df[name].to_numpy(), device=device) for name in ("positive", "unit"))
+    single, exact = estimator(y.float(), x, effects=unit), estimator(y, x.double(), effects=unit)
+    errors = exact.vcov(cluster=unit).diagonal().sqrt()
+    assert ((single.coef - exact.coef).abs() < 0.01 * errors).all()
+
+
+@pytest.fixture
+def tf32():
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("medium")
+    yield
+    assert torch.get_float32_matmul_precision() == "medium"
+    torch.set_float32_matmul_precision(before)
+
+
+def float32_products(log):
+    return [
+        caller
+        for (name, dtype, _), caller in log.operations.items()
+        if name.removeprefix("aten::") in audit.PRODUCTS and dtype == torch.float32
+    ]
+
+
+def test_exact_products_leave_tf32_nothing_to_round(tf32):
+    with simulated_gpu(record_operations=True) as log:
+        x = torch.tensor(np.ones((3, 3)), dtype=torch.float32, device="cuda")
+        with exact_products():
+            products = [x @ x, x @ x[0], torch.einsum("ij,jk", x, x)]
+        assert {product.dtype for product in products} == {torch.float32}
+        assert not float32_products(log)
+        x @ x
+        assert float32_products(log)
+
+
+@pytest.mark.parametrize("estimator", [te.feols, te.fepois])
+def test_tf32_finds_no_product_in_a_fit(tf32, estimator):
+    with simulated_gpu(record_operations=True) as log:
+        fit = estimator(FORMULA + " | unit + year", panel(), device="cuda", dtype=torch.float32)
+        fit.with_vcov("hetero").se(), fit.bootstrap(3, seed=0).se()
+    assert not float32_products(log)

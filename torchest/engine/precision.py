@@ -1,0 +1,70 @@
+"""What keeps float32 trustworthy: exact matrix products, and knowing when it has too few digits."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchest.engine.groups import Groups
+from torchest.engine.linalg import orthonormalize, rounding_noise
+
+_PRODUCTS = {
+    *("matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm"),
+    *("einsum", "tensordot", "linear"),
+}
+_ROUNDING = torch.finfo(torch.float32).eps / 2
+_ERROR_IN_STANDARD_ERRORS = 0.01
+_MAX_CANCELLATION = 1e3
+# Products of up to four columns, as in the variance of a score, stay within float32's range.
+_MAX_SIZE = 1e9
+
+
+class _ProductsInFloat64(TorchFunctionMode):
+    def __torch_function__(
+        self, function: Callable, types: object, args: Sequence = (), kwargs: dict | None = None
+    ) -> Any:
+        if getattr(function, "__name__", "") in _PRODUCTS and not (kwargs and "out" in kwargs):
+            dtypes = {value.dtype for value in args if isinstance(value, Tensor)}
+            if dtypes == {torch.float32}:
+                wide = (value.double() if isinstance(value, Tensor) else value for value in args)
+                return function(*wide, **(kwargs or {})).float()
+        return function(*args, **(kwargs or {}))
+
+
+def exact_products() -> AbstractContextManager:
+    """If TF32 or autocast is on, this thread multiplies float32 matrices in float64 meanwhile."""
+    try:
+        is_reduced = torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # It has been set for one back end only.
+        is_reduced = True
+    if is_reduced or torch.is_autocast_enabled("cuda") or torch.is_autocast_enabled("cpu"):
+        return _ProductsInFloat64()
+    return nullcontext()
+
+
+def is_out_of_range(largest: float) -> bool:
+    """For a column's largest absolute value."""
+    return largest > _MAX_SIZE or 0 < largest < 1 / _MAX_SIZE
+
+
+def loses_digits(columns: Tensor, factors: Sequence[Groups], n: int) -> Tensor:
+    """Which float64 `columns [c, m]`, a sample of `n` rows, float32 would hold too coarsely.
+
+    Rounding is relative to a column's size, but a fit uses only what is left of it after a
+    constant, the `factors` and the other columns. At worst the errors are systematic, and then
+    count sqrt(n) times in units of a standard error.
+    """
+    norms = torch.linalg.vector_norm(columns, dim=-1)
+    left = columns - columns.mean(-1, keepdim=True)
+    for factor in factors:
+        if 2 * factor.size <= columns.shape[-1]:
+            left = left - factor.spread(factor.sum(left) / factor.counts())
+    # A column that is redundant even in float64 has a zero row here, and is dropped by any fit.
+    inverse = orthonormalize(left.T, rounding_noise(norms)).inverse
+    cancellation = norms * torch.linalg.vector_norm(inverse, dim=-1)
+    limit = _ERROR_IN_STANDARD_ERRORS / (_ROUNDING * math.sqrt(n))
+    return cancellation > min(limit, _MAX_CANCELLATION)
