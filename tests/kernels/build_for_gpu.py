@@ -87,7 +87,8 @@ def build_and_check(capability, *arguments):
     for entry in built:
         assert entry["target"] == f"sm_{capability}"
         assert not entry["atomics"] and not entry["tf32"], entry
-        assert entry["shared"] <= 48 * 1024, entry
+        # The least that a GPU from sm_80 on gives one program.
+        assert entry["shared"] <= 99 * 1024, entry
     return built
 
 

@@ -217,7 +217,10 @@ def poisson_scores(
         k,
         Rows(*(array(vector, 1) for vector in (index, y, weights))),
         clusters.contiguous(),
-        *(array(m, 2) for m in (multipliers, x, theta[:, :k].to(x.dtype), theta[:, k:])),
+        array(multipliers, 2),
+        array(x, 2),
+        array(theta[:, :k].to(x.dtype), 2),
+        array(theta[:, k:], 2),
         *tiles.levels_of(layout),
         layout.units,
     )
