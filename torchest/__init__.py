@@ -33,3 +33,6 @@ from torchest.api.streaming import *
 from torchest.api.systems import *
 from torchest.api.iv import *
 from torchest.api.info import *
+from torchest.api.linear_panel import between, first_differences, hausman_taylor, random_effects  # noqa: F401
+from torchest.api.panel_gls import chamberlain, panel_gls  # noqa: F401
+from torchest.api.slopes import mean_slopes  # noqa: F401

@@ -159,3 +159,16 @@ def test_multiway_is_inclusion_exclusion_and_is_repaired(df):
     with quiet():
         rescaled = te.feols(formula, df.assign(x1=df["x1"] * 1e6), vcov=few)
     assert_close(rescaled.tstat(), repaired.tstat(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("effects", [(), ("unit",), ("unit", "year"), ("firm",)], ids="+".join)
+def test_crv2_is_bell_and_mccaffreys(df, effects):
+    fit = fit_model("ols", effects, df, vcov={"CRV2": "state"})
+    root = np.sqrt(df["weight"].to_numpy())
+    x = with_dummies(df[["x1", "x2"]], [df[name] for name in effects] or [root * 0]) * root[:, None]
+    solver, same = np.linalg.pinv(x), df["state"].to_numpy()[:, None] == df["state"].to_numpy()
+    values, vectors = np.linalg.eigh(np.eye(len(x)) - (x @ solver) * same)
+    inflation = np.where(values > 1e-9, np.abs(values) + 1e-300, np.inf) ** -0.5
+    adjusted = vectors @ (inflation * (vectors.T @ (root * fit.resid().to_numpy())))
+    influence = solver[:2] * adjusted
+    assert_close(fit.vcov().iloc[-2:, -2:], influence @ same @ influence.T, rtol=1e-6)

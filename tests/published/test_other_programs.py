@@ -75,6 +75,8 @@ def test_petersen():
     df, upper = shared_csv("petersen.csv"), np.triu_indices(2)
     fit = te.feols("y ~ x", df, vcov={"CRV1": "firm"})
     assert_figures(fit.vcov().to_numpy()[upper], "0.0044907", "-0.00006474", "0.00255993")
+    reduced = fit.with_vcov({"CRV2": "firm"}).vcov().to_numpy()
+    assert_close(reduced[upper], [0.0044944872570532, -6.59291186924326e-05, 0.00256823604178553])
     jackknife = fit.with_vcov({"CRV3": "firm"}).vcov().to_numpy() * 500 / 499
     assert_figures(jackknife[upper], "4.51e-03", "-6.73e-05", "2.58e-03")
     logit = te.feglm("(y > 0) ~ x", df, family="logit", vcov={"CRV1": "firm"}, ssc=STATA)

@@ -9,6 +9,7 @@ import torch
 from torchest.api.fit import Fit, Fitted
 from torchest.api.index_data import IndexData
 from torchest.api.options import check_ssc, report_collinear
+from torchest.api.slopes import feols_with_slopes
 from torchest.api.streamed_index import IndexBlocks
 from torchest.api.streaming import on_all_ranks
 from torchest.engine.status import Status
@@ -50,7 +51,10 @@ def feols(
     >>> te.feols("y ~ x | firm + year", df)
     >>> te.feols("y ~ x | firm | d ~ z1 + z2", df).first_stage()
     """
-    parsed, factors = parse_formula(formula), check_ssc(ssc, SmallSample())
+    parsed, factors = (
+        parse_formula(formula, slopes=not isinstance(data, DataStream)),
+        check_ssc(ssc, SmallSample()),
+    )
     options = ReadOptions(weights, weights_type, panel, device, dtype)
     design: IndexData | IndexBlocks
     model: LeastSquares
@@ -64,6 +68,8 @@ def feols(
         rows = StreamedRows(sample, design.codings[::2], estimate.coef, offset, model.mean)
     else:
         selection = Selection(data, **vars(options))
+        if parsed.slopes:
+            return feols_with_slopes(parsed, selection, factors, vcov, offset, fixef_rm)
         design = IndexData(parsed, selection, vcov=vcov, offset=offset, fixef_rm=fixef_rm)
         selection.prune(parsed.effects, None, design.drop_singletons)
         tensors = design.tensors()

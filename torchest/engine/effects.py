@@ -23,6 +23,8 @@ class Effects:
     factors: tuple[Groups, ...]
     lead: int
     layout: Layout
+    # Factors that have slopes as well, and how many, for the count of parameters.
+    slopes: tuple[tuple[Groups, int], ...] = ()
     # What solvers have learned about how well the levels are connected.
     findings: dict[str, bool] = field(default_factory=dict, repr=False)
 

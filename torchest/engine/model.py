@@ -32,7 +32,8 @@ class Estimate:
 
     `information_inverse [..., p, p]` is the model-based variance at unit dispersion, if there is
     one, and `pearson [...]` the weighted sum of squared standardised residuals, which scales it
-    if `has_dispersion`. `overid` holds any overidentification statistics `[...]` by kind, the
+    if `has_dispersion`; no small-sample factor applies if it is `information_is_unbiased`.
+    `overid` holds any overidentification statistics `[...]` by kind, the
     default first. `separated [..., n]` marks observations that got no weight because the model
     fits them perfectly.
     """
@@ -46,6 +47,7 @@ class Estimate:
     information_inverse: Tensor | None = None
     pearson: Tensor | None = None
     has_dispersion: bool = False
+    information_is_unbiased: bool = False
     overid: Mapping[str, Tensor] = field(default_factory=dict)
     overid_df: Tensor | None = None
     separated: Tensor | None = None

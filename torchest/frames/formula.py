@@ -1,8 +1,8 @@
 """The parts of a fixest formula, and the terms of each part."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -28,6 +28,7 @@ class Formula:
     effects: tuple[Ids, ...] = ()
     endogenous: str | None = None
     instruments: str | None = None
+    slopes: Mapping[Ids, tuple[str, ...]] = field(default_factory=dict)
 
     def refuse_instruments(self, estimator: str) -> None:
         if self.endogenous is not None:
@@ -36,7 +37,8 @@ class Formula:
             )
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, *, slopes: bool = False) -> Formula:
+    """Effects such as `unit[x]` are refused unless the estimator takes `slopes`."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not a {type(text).__name__}.")
     first, *parts = _split(" ".join(text.splitlines()), "|")
@@ -61,8 +63,26 @@ def parse_formula(text: str) -> Formula:
             f"{text!r} may have one part with effects, `| a + b`, and one with instruments, "
             "`| d1 + d2 ~ z1 + z2`."
         )
-    absorbed = parse_ids(effects[0]) if effects and effects[0] not in ("0", "1") else ()
-    return Formula(text, outcome, regressors, absorbed, *(stages[0] if stages else ()))
+    absorbed = _effects(effects[0]) if effects and effects[0] not in ("0", "1") else {}
+    varying = {ids: columns for ids, columns in absorbed.items() if columns}
+    if varying and not slopes:
+        raise InputError(
+            f"Effects with slopes, as in {text!r}, are for feols and mean_slopes only, "
+            "on a data frame."
+        )
+    endogenous, instruments = stages[0] if stages else (None, None)
+    return Formula(text, outcome, regressors, tuple(absorbed), endogenous, instruments, varying)
+
+
+def _effects(text: str) -> dict[Ids, tuple[str, ...]]:
+    """Each effect of `a + b[x, z]`, with the expressions that it has slopes on."""
+    found: dict[Ids, tuple[str, ...]] = {}
+    for term in _split(text, "+"):
+        match = re.fullmatch(r"((?:`[^`]*`|[^\[`])+)\[([^\[].*)\]", term)
+        (ids,) = parse_ids(match[1] if match else term)
+        columns = (*found.get(ids, ()), *(_split(match[2], ",") if match else ()))
+        found[ids] = tuple(dict.fromkeys(columns))
+    return found
 
 
 def parse_ids(text: str) -> tuple[Ids, ...]:

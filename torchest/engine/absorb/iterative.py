@@ -12,7 +12,7 @@ from torchest.engine.linalg import reciprocal
 from torchest_kernels import within
 
 MAX_STEPS = 10_000
-_TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-5}
+TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-5}
 # A well-connected design gains two digits a step; one that gains far less needs a better solver.
 _PROBE_STEPS = 2
 _PROBE_GAIN = 1e-3
@@ -26,7 +26,7 @@ class IterativeSystem:
     """Starts with passes over the rows, and builds a multilevel solver if those crawl."""
 
     def __init__(self, effects: Effects, weights: Tensor | None, dtype: torch.dtype) -> None:
-        self.tolerance = _TOLERANCE[dtype]
+        self.tolerance = TOLERANCE[dtype]
         self._effects = effects
         self._weights = None if weights is None else weights.double()
         self._mass = effects.rest_mass(weights)
@@ -40,7 +40,7 @@ class IterativeSystem:
         A column is done when its squared error in fitted values is under `floor [..., c]`, or has
         shrunk by the square of `reduction`.
         """
-        search = _ConjugateGradient(self._product, self._diagonal, rhs)
+        search = ConjugateGradient(self._product, self._diagonal, rhs)
         initial = search.error
         target = torch.maximum(floor, reduction**2 * initial)
         findings = self._effects.findings
@@ -74,7 +74,7 @@ class IterativeSystem:
         return within(layout, None, self._weights, table=coef, by_level=True).by_level
 
 
-class _ConjugateGradient:
+class ConjugateGradient:
     """The state of a preconditioned search that can be paused and given better operators."""
 
     def __init__(self, product: Operator, precondition: Operator, rhs: Tensor) -> None:

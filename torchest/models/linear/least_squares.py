@@ -34,17 +34,16 @@ class LeastSquares(IndexModel):
     def fit(self, start: Estimate | None = None) -> LinearEstimate:
         absorber = Absorber(self.effects, self.weights, self.columns.dtype)
         if self.offset is None:
-            return self._estimate(absorber.residualize(self.columns), self.equation)
+            return self.solve(absorber.residualize(self.columns), self.equation)
         within = absorber.residualize(self.columns[..., :-1, :], last=self.outcome - self.offset)
-        return self._estimate(within, self.equation)
+        return self.solve(within, self.equation)
 
     def first_stages(self, estimate: LinearEstimate) -> list[LinearEstimate]:
         """The regression of each endogenous regressor on all instruments."""
-        return [
-            self._estimate(estimate.within, equation) for equation in self.equation.first_stages()
-        ]
+        return [self.solve(estimate.within, equation) for equation in self.equation.first_stages()]
 
-    def _estimate(self, within: Within, equation: Equation) -> LinearEstimate:
+    def solve(self, within: Within, equation: Equation) -> LinearEstimate:
+        """The fit to columns from which the effects have been removed."""
         solution = equation.solve(within.triangle, within.noise)
         recipe = equation.residual_recipe(solution.coef, within.triangle.shape[-1])
         columns = within.columns

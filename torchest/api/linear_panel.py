@@ -1,0 +1,205 @@
+"""Random effects, between, first differences and Hausman-Taylor, for data frames."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torchest.api.fit import Fit
+from torchest.api.unit_data import Options, UnitData, UnitSpec, independent, select, varies_within
+from torchest.errors import InputError, check_choice, quoted, suggestion, warn
+from torchest.frames.terms import INTERCEPT
+from torchest.frames.vcov import VcovSpec
+from torchest.inference.variance import SmallSample
+from torchest.models.linear.equation import Equation
+from torchest.models.panel.gls import to_grid
+from torchest.models.panel.hausman_taylor import HausmanTaylor
+from torchest.models.panel.random_effects import RandomEffects
+from torchest.models.panel.units import Between, FirstDifferences
+
+NO_PREVIOUS = "no previous period"
+_TOO_FEW = "there are too few units, or too few rows in each, to estimate the variance components."
+
+
+def random_effects(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    panel: UnitSpec | None = None,
+    components: str = "swamy_arora",
+    mundlak: bool = False,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """GLS for y = x'b + c + u, where the unit effect c is uncorrelated with x.
+
+    `components="pooled"` estimates the variances from pooled residuals. `mundlak` adds the unit
+    means of the regressors, named `mean(x)`, which lets c depend on them.
+
+    >>> te.random_effects("y ~ x + union", df, panel=("firm", "year")).statistics()
+    """
+    check_choice("mundlak", mundlak, (True, False))
+    options = Options(vcov, ssc, weights, weights_type, device, dtype)
+    design = UnitData("Random effects", formula, data, panel, options)
+    names, columns, codings = design.stacked()
+    if mundlak:
+        units, x = design.units, columns[:-1]
+        varying = varies_within(x, units)
+        means = (units.sum(x) / units.counts()).to(x.dtype)
+        # Means that add nothing, as those of year dummies in a balanced panel, are not made.
+        added = varying.clone()
+        added[varying] = independent(torch.cat([means[~varying], means[varying]]))[
+            int((~varying).sum()) :
+        ]
+        columns = torch.cat([x, units.spread(means[added]), columns[-1:]])
+        names, codings = names + [f"mean({name})" for name in select(names, added)], ()
+    model = RandomEffects(columns, design.units, components, **design.weighting)
+    fit = design.result(model, names, (columns[:-1], columns[-1], codings), unsound=_TOO_FEW)
+    if fit.statistics()["sigma2_c"] == 0:
+        warn(
+            "The unit effect's estimated variance is not positive, so this is pooled least squares."
+        )
+    return fit
+
+
+def between(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    panel: UnitSpec | None = None,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Least squares on the units' means, each unit counting once however many rows it has.
+
+    >>> te.between("y ~ x", df, panel=("firm", "year"))
+    """
+    options = Options(vcov, ssc, weights, weights_type, device, dtype)
+    design = UnitData("Between estimator", formula, data, panel, options)
+    names, columns, codings = design.stacked()
+    model = Between(columns, design.units, **design.weighting)
+    return design.result(model, names, (columns[:-1], columns[-1], codings))
+
+
+def first_differences(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    panel: UnitSpec | None = None,
+    intercept: bool = False,
+    difference_instruments: bool = True,
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Least squares or 2SLS on changes between consecutive periods; write the formula in levels.
+
+    `intercept` adds one to the differenced equation. Instruments are differenced too, unless
+    `difference_instruments` is False.
+
+    >>> te.first_differences("y ~ x | year | d ~ z", df, panel=("firm", "year"))
+    """
+    check_choice("intercept", intercept, (True, False))
+    check_choice("difference_instruments", difference_instruments, (True, False))
+    options = Options(vcov, ssc, weights, weights_type, device, dtype)
+    design = UnitData(
+        "First differences",
+        formula,
+        data,
+        panel,
+        options,
+        removes_constant=True,
+        takes_instruments=True,
+    )
+    parts, _ = design.parts()
+    exogenous, excluded, endogenous = (*parts, [], [])[:3]
+    excluded = [c for c in excluded if c.name not in {other.name for other in exogenous}]
+    source, selection = design.panel.source_rows(1), design.selection
+    selection.drop((source < 0) | ~selection.kept[source], NO_PREVIOUS)
+    sample = design.sample
+    listed = [*exogenous, *excluded, *endogenous, design.outcome]
+    levels, before = sample.stack(listed), replace(sample, rows=source[sample.rows]).stack(listed)
+    if not difference_instruments:
+        before[len(exogenous) : len(exogenous) + len(excluded)] = 0
+    columns = before.neg_().add_(levels)
+    names = [column.name for column in (*exogenous, *endogenous)]
+    if intercept:
+        columns, names = torch.cat([torch.ones_like(columns[:1]), columns]), [INTERCEPT, *names]
+    equation = Equation(len(exogenous) + intercept, len(excluded), len(endogenous))
+    x = columns[equation.regressors] if endogenous else columns[:-1]
+    model = FirstDifferences(
+        columns, design.units, equation, levels[: len(exogenous)], **design.weighting
+    )
+    return design.result(model, names, (x, columns[-1], ()), uses_t=True)
+
+
+def hausman_taylor(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    panel: UnitSpec | None = None,
+    endogenous: Sequence[str],
+    method: str = "hausman_taylor",
+    vcov: VcovSpec | None = None,
+    ssc: SmallSample | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> Fit:
+    """Random effects in which the `endogenous` regressors may be correlated with the unit effect.
+
+    The others that vary in time instrument the endogenous ones that do not: by their unit means,
+    or with `method="amemiya_macurdy"` by their values in every period.
+
+    >>> te.hausman_taylor("y ~ x + south + educ", df, panel=("id", "t"), endogenous=["x", "educ"])
+    """
+    check_choice("method", method, ("hausman_taylor", "amemiya_macurdy"))
+    options = Options(vcov, ssc, weights, weights_type, device, dtype)
+    design = UnitData(
+        method.title().replace("_", "-").replace("Macurdy", "MaCurdy"),
+        formula,
+        data,
+        panel,
+        options,
+    )
+    names, columns, codings = design.stacked()
+    endogenous = [endogenous] if isinstance(endogenous, str) else list(endogenous)
+    members = {
+        term: [n for n in names if n == term or n.startswith((f"{term}[", f"{term}::"))]
+        for term in endogenous
+    }
+    for term in (term for term, found in members.items() if not found):
+        raise InputError(
+            f"endogenous= names {term!r}, which is not a regressor. {suggestion(term, names)}"
+        )
+    x, units = columns[:-1], design.units
+    correlated = {name for found in members.values() for name in found}
+    exogenous = torch.tensor([name not in correlated for name in names], device=x.device)
+    varying = varies_within(x, units)
+    instruments = (units.sum(x[exogenous]) / units.counts()).to(x.dtype)
+    if method == "amemiya_macurdy":
+        by_period = to_grid(x[exogenous & varying], design.periods, units).flatten(0, 1)
+        instruments = torch.cat([instruments, by_period])
+    instruments = instruments[independent(instruments)]
+    needed = select(names, ~exogenous & ~varying)
+    if len(instruments) < int((~varying & independent(x)).sum()):
+        raise InputError(
+            f"The model is not identified: {quoted(needed)} are endogenous and constant in "
+            f"time, and need as many exogenous regressors that vary in time; there are "
+            f"[{quoted(select(names, exogenous & varying))}]."
+        )
+    model = HausmanTaylor(columns, units, varying, exogenous, instruments, **design.weighting)
+    return design.result(model, names, (x, columns[-1], codings), unsound=_TOO_FEW)

@@ -1,0 +1,204 @@
+"""Tests after pooled, within, first-difference and random effects fits of a linear panel."""
+
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchest.api.fit import Fit
+from torchest.api.spec.common import fitted_of, not_applicable
+from torchest.api.spec.panel_view import PanelView, previous_rows, test_last_coefficients
+from torchest.api.unit_data import independent, varies_within
+from torchest.engine.dependence import Independent
+from torchest.engine.effects import Effects
+from torchest.engine.groups import Groups
+from torchest.engine.linalg import diagonal
+from torchest.errors import InputError, check_choice
+from torchest.inference.hypothesis import Test, chi_square_test
+from torchest.inference.spec import unit_effects
+from torchest.inference.spec.unit_effects import CoefficientTest
+from torchest.inference.variance import Scheme
+from torchest.models.linear.equation import Equation
+from torchest.models.linear.least_squares import LeastSquares
+from torchest.models.panel.random_effects import RandomEffects
+from torchest.models.panel.units import FirstDifferences, UnitEstimate, least_squares
+from torchest_kernels import gather
+
+__all__ = ["equal_effects", "panel_ar1", "unobserved_effect"]
+
+
+def unobserved_effect(fit: Fit, *, robust: bool = True) -> Test:
+    """Test for a unit effect, after `random_effects` or pooled `feols` with `panel=`.
+
+    The statistic is the square of equation 10.40 of the textbook, which assumes no distribution;
+    `robust=False` gives Breusch and Pagan's.
+
+    >>> te.spec.unobserved_effect(te.feols("y ~ x", df, panel=("firm", "year")))
+    """
+    check_choice("robust", robust, (True, False))
+    test, view = "The test for a unit effect", PanelView.of(fit, "The test for a unit effect")
+    if view.kind not in ("pooled", "random"):
+        raise not_applicable(test, fit, "it needs pooled residuals. See equal_effects.")
+    view.refuse_weights(test, fit)
+    residual = (
+        least_squares(torch.cat([view.x, view.y[None]]), None).residual
+        if view.kind == "random"
+        else view.residual
+    )
+    if view.units.size == len(residual):
+        raise not_applicable(test, fit, "no unit has two rows.")
+    if not robust:
+        return unit_effects.breusch_pagan(residual, view.units)
+    products = unit_effects.residual_products(residual, view.units)
+    return chi_square_test(
+        "Test for a unit effect", float(products.sum() ** 2 / products.square().sum()), 1
+    )
+
+
+def equal_effects(fit: Fit) -> Test:
+    """The classical F test that the unit effects absorbed by `feols` are all equal.
+
+    >>> te.spec.equal_effects(te.feols("y ~ x | firm + year", df))
+    """
+    test = "The F test of equal effects"
+    view, fitted = PanelView.of(fit, test), fitted_of(fit)
+    model, estimate, sample = fitted.model, fitted.estimate, fitted.sample
+    if view.kind != "within" or not isinstance(model, LeastSquares) or model.equation.n_endogenous:
+        raise not_applicable(test, fit, "it needs feols with unit effects and no instruments.")
+    others = [f for ids, f in zip(sample.effect_ids, sample.effects.factors) if ids != view.ids]
+    others = others or [Groups(torch.zeros_like(view.units.codes), 1)]
+    effects, order = Effects.arrange(others)
+    y = model.outcome if model.offset is None else model.outcome - model.offset
+    columns, weights = torch.cat([view.x, y[None]]), model.weights
+    if order is not None:
+        columns, weights = (
+            gather(columns, order),
+            None if weights is None else gather(weights, order),
+        )
+    restricted = LeastSquares(columns, effects, Equation(len(view.x)), weights=weights).fit()
+    counts = [
+        Scheme("iid", sample.nobs, effects=factors).count_parameters(int(result.identified.sum()))
+        for result, factors in ((estimate, sample.effects.factors), (restricted, tuple(others)))
+    ]
+    assert restricted.pearson is not None and estimate.pearson is not None
+    sums = float(restricted.pearson), float(estimate.pearson)
+    return unit_effects.f_test(
+        "F test of equal effects", *sums, counts[0] - counts[1], sample.nobs - counts[0]
+    )
+
+
+def panel_ar1(fit: Fit, rho: float = 0.0, *, regressors: bool = True) -> CoefficientTest:
+    """Regress the residuals of a linear panel fit on their lag, under the fit's variance.
+
+    After pooled `feols`, `regressors=False` leaves out the regressors, which needs strict
+    exogeneity. After `first_differences`, `rho=-0.5` is the null of uncorrelated errors in levels.
+    After fixed or random effects the null is that of no correlation beyond the effect's.
+
+    >>> te.spec.panel_ar1(te.first_differences("y ~ x", df, panel=("firm", "year")), rho=-0.5)
+    """
+    test = "Panel AR(1) test"
+    view = PanelView.of(fit, test)
+    check_choice("regressors", regressors, (True, False))
+    has_effect = view.kind in ("within", "random")
+    if not isinstance(rho, Real) or not abs(rho) < 1 or (rho and has_effect):
+        raise InputError(f"rho={rho!r} must be between -1 and 1, and 0 in a model with effects.")
+    if view.sample.panel is None:
+        raise not_applicable(
+            test, fit, "it needs to know time. Pass panel=(unit, time) when fitting."
+        )
+    residual, previous = view.residual, previous_rows(view.sample)
+    null: Tensor | float = float(rho)
+    usable, controls = previous >= 0, torch.ones_like(residual)[None]
+    if has_effect:
+        # Demeaning correlates errors that were not: by -1 / (T - 1), and wholly if T is 2.
+        residual = residual - view.units.spread(view.units.sum(residual) / view.units.counts()).to(
+            residual.dtype
+        )
+        lengths = view.units.spread(view.units.counts())
+        null, usable, controls = (
+            -1 / (lengths - 1).clamp_min(1).to(residual.dtype),
+            usable & (lengths > 2),
+            controls[:0],
+        )
+    elif view.kind == "pooled" and regressors:
+        if view.instrumented:
+            raise not_applicable(test, fit, "after 2SLS it needs regressors=False.")
+        controls = view.x
+    if int(usable.sum()) <= len(controls) + 1:
+        raise not_applicable(
+            test, fit, "too few rows follow another of their unit; effects need three."
+        )
+    lagged = residual[previous.clamp_min(0)]
+    columns = torch.cat([controls, lagged[None], (residual - null * lagged)[None]])
+    result, gap, error = test_last_coefficients(
+        fit, view, test, columns, usable, 1, cluster=has_effect
+    )
+    estimate = float(gap[0]) + float(null[usable].mean() if isinstance(null, Tensor) else null)
+    return CoefficientTest(**vars(result), estimate=estimate, t=float(gap[0] / error[0]))
+
+
+def levels_in_differences(fit: Fit) -> Test:
+    """Strict exogeneity after `first_differences`: the regressors' levels add nothing."""
+    test = "Test of strict exogeneity (levels in the differenced equation)"
+    view, model = PanelView.of(fit, test), fitted_of(fit).model
+    assert isinstance(model, FirstDifferences) and view.sample.panel is not None
+    if view.instrumented:
+        raise not_applicable(test, fit, "it needs least squares. Use overid() after 2SLS.")
+    levels = model.levels[
+        varies_within(model.levels, view.sample.groups((view.sample.panel.time,)))
+    ]
+    added = independent(torch.cat([view.x, levels]))[len(view.x) :]
+    if not bool(added.any()):
+        raise not_applicable(test, fit, "no regressor's level adds anything to the differences.")
+    columns = torch.cat([view.x, levels[added], view.y[None]])
+    everywhere = torch.ones_like(view.y, dtype=torch.bool)
+    return test_last_coefficients(
+        fit, view, test, columns, everywhere, int(added.sum()), cluster=False
+    )[0]
+
+
+def is_linear_unit_model(fit: Fit) -> bool:
+    return isinstance(fitted_of(fit).model, FirstDifferences | RandomEffects)
+
+
+def hausman(fit: Fit, other: Fit, *, robust: bool = True) -> Test:
+    """Compare two of the within, first-difference and random effects fits of one equation."""
+    test = "The Hausman test"
+    fits = sorted((fit, other), key=lambda f: PanelView.of(f, test).kind != "within")
+    views = [PanelView.of(f, test) for f in fits]
+    kinds = [view.kind for view in views]
+    same_rows = views[0].sample.table.index.equals(views[1].sample.table.index)
+    if kinds[0] == kinds[1] or views[0].ids != views[1].ids or not same_rows:
+        raise InputError(f"{test} needs two different estimators, on the same data and units.")
+    if any(view.sample.is_frequency for view in views):
+        raise not_applicable(test, fit, "it cannot match repeated units. Repeat the rows instead.")
+    names = [n for n in views[0].contrastable(fits[0]) if n in fits[1].coef().index]
+    if not names:
+        raise InputError(
+            f"{test} needs a regressor in both fits that varies by unit and over time."
+        )
+    estimates = [fitted_of(f).estimate for f in fits]
+    at = [[list(fitted_of(f).names).index(name) for name in names] for f in fits]
+    gap = estimates[0].coef[at[0]] - estimates[1].coef[at[1]]
+    if robust:
+        influence = [view.unit_influence(f)[rows] for view, f, rows in zip(views, fits, at)]
+        statistic, df = unit_effects.robust_contrast(gap, influence[0], influence[1], Independent())
+    elif kinds == ["within", "random"]:
+        within, random = estimates
+        model = fitted_of(fits[1]).model
+        assert isinstance(random, UnitEstimate) and isinstance(model, RandomEffects)
+        assert within.information_inverse is not None
+        # One error variance for both keeps the difference positive semidefinite.
+        ratio = random.components["sigma2_c"] / random.components["sigma2_u"]
+        efficient = model.regress(
+            model.remove_effect(model.columns, None, ratio)
+        ).information_inverse
+        assert efficient is not None
+        own = within.information_inverse[at[0]][:, at[0]]
+        statistic, df = unit_effects.contrast(gap, own - efficient[at[1]][:, at[1]], diagonal(own))
+        statistic /= fits[0].statistics()["sigma"] ** 2
+    else:
+        raise InputError("Only fixed against random effects has a classical form. Use robust=True.")
+    if not df:
+        raise InputError(f"{test} has nothing to compare: the two estimators coincide.")
+    return chi_square_test(f"Hausman test, {kinds[0]} against {kinds[1]}", statistic, df)

@@ -1,0 +1,189 @@
+"""A linear formula read for estimators whose observations are whole units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchest.api.fit import Fit
+from torchest.api.fitted import Fitted
+from torchest.api.index_data import refuse_repeats
+from torchest.api.options import check_ssc, report_collinear
+from torchest.engine.groups import Groups
+from torchest.engine.linalg import orthonormalize, root, rounding_noise
+from torchest.engine.model import Estimate, Model
+from torchest.engine.status import Status
+from torchest.errors import InputError
+from torchest.frames.formula import parse_formula
+from torchest.frames.panel import Panel, PanelSpec
+from torchest.frames.sample import Sample
+from torchest.frames.selection import Selection
+from torchest.frames.terms import Coding, Column
+from torchest.frames.unit_rows import UnitRows
+from torchest.frames.vcov import VcovChoice, VcovSpec
+from torchest.inference.variance import PLAIN, SmallSample
+from torchest.models.panel.units import UnitEstimate
+
+UnitSpec = PanelSpec | tuple[str, None]
+
+
+@dataclass(frozen=True)
+class Options:
+    vcov: VcovSpec | None
+    ssc: SmallSample | None
+    weights: str | None
+    weights_type: str
+    device: str | torch.device
+    dtype: torch.dtype
+
+
+class UnitData:
+    """Effects after a `|`, other than the unit, become dummies among the regressors.
+
+    If the estimator `removes_constant`, no intercept is made and factors lose a level.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        formula: str,
+        data: pd.DataFrame,
+        panel: UnitSpec | None,
+        options: Options,
+        *,
+        removes_constant: bool = False,
+        takes_instruments: bool = False,
+    ) -> None:
+        if not isinstance(panel, tuple | list) or len(panel) < 2 or panel[0] is None:
+            raise InputError(f"{title} needs panel=(unit, time), or (unit, None) without time.")
+        self.title, self.formula, self._options = title, parse_formula(formula), options
+        self.unit = (panel[0],)
+        if not takes_instruments:
+            self.formula.refuse_instruments(title)
+        if self.unit in self.formula.effects and not removes_constant:
+            raise InputError(f"{title} has no fixed effects. Remove {panel[0]!r} after the `|`.")
+        self.selection = selection = Selection(
+            data,
+            weights=options.weights,
+            weights_type=options.weights_type,
+            panel=None if panel[1] is None else panel,  # type: ignore[arg-type]
+            device=options.device,
+            dtype=options.dtype,
+        )
+        self._choice = VcovChoice.given_or_default(options.vcov, None, (self.unit,))
+        selection.require_ids((self.unit, *self._choice.clusters))
+        others = (
+            ":".join(f"C({_quoted(n)})" for n in ids)
+            for ids in self.formula.effects
+            if ids != self.unit
+        )
+        self.outcome = selection.numbers(self.formula.outcome)
+        text = " + ".join([self.formula.regressors, *others])
+        self._parts = [selection.terms(text, removes_constant or None)]
+        for part in filter(None, (self.formula.instruments, self.formula.endogenous)):
+            self._parts.append(selection.terms(part, self._parts[0].spans_constant))
+
+    @property
+    def panel(self) -> Panel:
+        if self.selection.panel is None:
+            raise InputError(f"{self.title} needs to know time. Pass panel=(unit, time).")
+        return self.selection.panel
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Fixed by its first use: drop rows before that."""
+        sample = self.selection.sample(units=self.unit)
+        if sample.groups(self.unit).size < 2:
+            raise InputError(f"{self.title} needs several units, and {self.unit[0]!r} has one.")
+        return sample
+
+    @property
+    def units(self) -> Groups:
+        return self.sample.groups(self.unit)
+
+    @property
+    def periods(self) -> Groups:
+        return self.sample.groups((self.panel.time,))
+
+    @property
+    def weighting(self) -> dict[str, Tensor | None]:
+        """The keyword arguments of a `UnitModel`."""
+        return {
+            "counts" if self.sample.is_frequency else "weights": self.sample.observation_weights
+        }
+
+    def parts(self) -> tuple[list[list[Column]], tuple[Coding, ...]]:
+        """Regressors, instruments and endogenous regressors, coded on the rows left."""
+        self.selection.require_rows()
+        codings = tuple(part.learn(self.selection.rows) for part in self._parts)
+        parts = [part.columns(coding) for part, coding in zip(self._parts, codings)]
+        refuse_repeats([self.outcome, *(column for part in parts[::2] for column in part)])
+        return parts, codings
+
+    def stacked(self) -> tuple[list[str], Tensor, tuple[Coding, ...]]:
+        """The regressors' names, `[k + 1, n]` ending with the outcome, and their coding."""
+        (regressors,), codings = self.parts()
+        return [c.name for c in regressors], self.sample.stack([*regressors, self.outcome]), codings
+
+    def result(
+        self,
+        model: Model,
+        names: Sequence[str],
+        rows: tuple[Tensor, Tensor, tuple[Coding, ...]],
+        *,
+        unsound: str = "",
+        dropped: tuple[str, ...] = (),
+        uses_t: bool = False,
+        facts: Mapping[str, str] | None = None,
+    ) -> Fit:
+        """Fit `model`. `rows` holds x, y and the codings; `unsound` explains a singular fit."""
+        estimate = model.fit()
+        if estimate.status == Status.SINGULAR and unsound:
+            raise InputError(f"{self.title} cannot be computed: {unsound}")
+        estimate.raise_if_failed()
+        x, y, codings = rows
+        fitted = Fitted(
+            title=self.title,
+            formula=self.formula.text,
+            names=names,
+            model=model,
+            estimate=estimate,
+            sample=self.sample,
+            rows=UnitRows(x, y, estimate.coef, self.sample, codings),
+            dropped_columns=dropped
+            + report_collinear(names, estimate.identified, "the effects or other regressors"),
+            uses_t=uses_t,
+            facts={"Units": f"{self.units.size:,}", **(facts or {})},
+            statistics=partial(_components, estimate),
+        )
+        return Fit(fitted, self._choice, check_ssc(self._options.ssc, PLAIN))
+
+
+def independent(columns: Tensor) -> Tensor:
+    """Which of `columns [c, n]` are independent of those before them."""
+    noise = rounding_noise(
+        torch.linalg.vector_norm(columns, dim=-1, dtype=torch.float64), columns.dtype
+    )
+    return orthonormalize(root(columns), noise).kept
+
+
+def varies_within(x: Tensor, groups: Groups) -> Tensor:
+    """Which of `x [k, n]` differ within some group."""
+    first = groups.pick(torch.arange(x.shape[-1], device=x.device))
+    return (x != groups.spread(x[:, first])).any(-1)
+
+
+def select(names: Sequence[str], kept: Tensor) -> list[str]:
+    return [name for name, keep in zip(names, kept.tolist()) if keep]
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _components(estimate: Estimate) -> dict[str, float]:
+    found = estimate.components if isinstance(estimate, UnitEstimate) else {}
+    return {name: float(value) for name, value in found.items()}

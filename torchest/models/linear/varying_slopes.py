@@ -1,0 +1,84 @@
+"""Least squares with effects that have their own slopes, such as a trend for each unit."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchest.engine.absorb.slopes import LevelBasis, residualize
+from torchest.engine.effects import Effects
+from torchest.engine.groups import Groups
+from torchest.engine.linalg import matvec
+from torchest.engine.model import Estimate, Model
+from torchest.models.linear.equation import Equation
+from torchest.models.linear.least_squares import LeastSquares, LinearEstimate
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlopesEstimate(Estimate):
+    """`inner` is the fit to the columns with the effects removed. Its `effects_coef` lists, for
+    each of `bases`, the levels' constants and then each slope."""
+
+    inner: LinearEstimate
+    bases: list[LevelBasis]
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingSlopes(Model):
+    """Each level of each of `factors` has a constant and slopes on its `slopes [s, n]`."""
+
+    columns: Tensor
+    factors: tuple[Groups, ...]
+    slopes: tuple[Tensor, ...]
+    equation: Equation
+
+    @property
+    def plain(self) -> LeastSquares:
+        effects = Effects.none(self.columns.shape[-1], self.columns.device)
+        return LeastSquares(self.columns, effects, self.equation, weights=self.weights)
+
+    def fit(self, start: Estimate | None = None) -> SlopesEstimate:
+        bases = [LevelBasis.of(*pair, self.weights) for pair in zip(self.factors, self.slopes)]
+        inner = self.plain.solve(residualize(bases, self.columns, self.weights), self.equation)
+        shared = {field.name: getattr(inner, field.name) for field in fields(Estimate)}
+        return SlopesEstimate(**shared, inner=inner, bases=bases)
+
+    def loglik(self, estimate: Estimate) -> Tensor | None:
+        return self.plain.loglik(estimate)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanSlopes(Model):
+    """The slopes of `model`, then the mean over units of the constant and slopes of its one factor.
+
+    These are equations 11.54 and 11.55 of the textbook. The observations are the units.
+    """
+
+    model: VaryingSlopes
+
+    def fit(self, start: Estimate | None = None) -> SlopesEstimate:
+        (units,) = self.model.factors
+        rows = None if self.weights is None else units.spread(self.weights)
+        estimate = replace(self.model, weights=rows).fit()
+        inner = estimate.inner
+        own = inner.effects_coef.unflatten(-1, (-1, units.size))
+        shares = torch.ones_like(own[..., 0, :]) if self.weights is None else self.weights.double()
+        shares = shares / shares.sum(-1, keepdim=True)
+        mean = matvec(own, shares)
+        of_columns = matvec(inner.within.coef.unflatten(-1, (-1, units.size)), shares[..., None, :])
+        feedback = self.model.equation.regressors_of(of_columns.mT)
+        influence = estimate.cluster_influence(units)
+        of_mean = (own - mean[..., None]) * shares[..., None, :] - feedback @ influence
+        coef = torch.cat([estimate.coef, mean], -1)
+        unit = torch.eye(coef.shape[-1], dtype=coef.dtype, device=coef.device)
+        return SlopesEstimate(
+            coef=coef,
+            identified=torch.cat(
+                [estimate.identified, torch.ones_like(mean, dtype=torch.bool)], -1
+            ),
+            status=estimate.status,
+            bread=unit.expand(*coef.shape, -1),
+            score_columns=torch.cat([influence, of_mean], -2).to(self.model.columns.dtype),
+            inner=inner,
+            bases=estimate.bases,
+        )

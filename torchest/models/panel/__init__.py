@@ -1,0 +1,1 @@
+"""Linear models with an unobserved unit effect, whose observations are whole units."""
