@@ -188,14 +188,15 @@ def hausman_taylor(
     x, units = columns[:-1], design.units
     correlated = {name for found in members.values() for name in found}
     exogenous = torch.tensor([name not in correlated for name in names], device=x.device)
-    varying = varies_within(x, units)
+    varying, kept = varies_within(x, units), independent(x)
+    exogenous &= kept  # A collinear regressor is dropped, and must not stay on as an instrument.
     instruments = (units.sum(x[exogenous]) / units.counts()).to(x.dtype)
     if method == "amemiya_macurdy":
         by_period = to_grid(x[exogenous & varying], design.periods, units).flatten(0, 1)
         instruments = torch.cat([instruments, by_period])
     instruments = instruments[independent(instruments)]
-    needed = select(names, ~exogenous & ~varying)
-    if len(instruments) < int((~varying & independent(x)).sum()):
+    needed = select(names, ~exogenous & ~varying & kept)
+    if len(instruments) < int((~varying & kept).sum()):
         raise InputError(
             f"The model is not identified: {quoted(needed)} are endogenous and constant in "
             f"time, and need as many exogenous regressors that vary in time; there are "

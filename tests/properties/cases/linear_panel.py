@@ -35,7 +35,7 @@ CASES = [
         data=with_a_constant_regressor,
         endogenous=["x2", "fixed"],
     ),
-    case("chamberlain", te.chamberlain, data=short, predicts=False),
+    case("chamberlain", te.chamberlain, data=short, correlated=False),
     Case("varying-slopes", te.feols, "linear ~ {x} | unit[year] + year"),
     Case(
         "mean-slopes", te.mean_slopes, "linear ~ {x} | unit[z3]", by_unit=True, takes_offset=False
