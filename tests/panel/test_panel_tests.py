@@ -90,7 +90,7 @@ def test_classical_hausman_is_the_f_test_on_quasi_demeaned_data():
         2 * added.wald("within_x1, within_d1").statistic * added.statistics()["sigma"] ** 2 / errors
     )
     for pair in ((within, random), (random, within)):
-        test = te.spec.hausman(*pair, robust=False)
+        test = te.spec.hausman(*pair, form="classical")
         assert_close([test.statistic, test.df], [expected, 2])
 
 

@@ -157,8 +157,13 @@ def levels_in_differences(fit: Fit) -> Test:
     )[0]
 
 
-def is_linear_unit_model(fit: Fit) -> bool:
-    return isinstance(fitted_of(fit).model, FirstDifferences | RandomEffects)
+def has_unit_effect(fit: Fit) -> bool:
+    """Whether this is a within, first-difference or random effects fit."""
+    fitted = fitted_of(fit)
+    panel, effects = fitted.sample.panel, fitted.sample.effect_ids
+    if type(fitted.model) is LeastSquares:
+        return bool(effects) if panel is None else (panel.unit,) in effects
+    return isinstance(fitted.model, FirstDifferences | RandomEffects)
 
 
 def hausman(fit: Fit, other: Fit, *, robust: bool = True) -> Test:
@@ -198,7 +203,7 @@ def hausman(fit: Fit, other: Fit, *, robust: bool = True) -> Test:
         statistic, df = unit_effects.contrast(gap, own - efficient[at[1]][:, at[1]], diagonal(own))
         statistic /= fits[0].statistics()["sigma"] ** 2
     else:
-        raise InputError("Only fixed against random effects has a classical form. Use robust=True.")
+        raise InputError("Only fixed against random effects has a classical form. Use form='robust'.")
     if not df:
         raise InputError(f"{test} has nothing to compare: the two estimators coincide.")
     return chi_square_test(f"Hausman test, {kinds[0]} against {kinds[1]}", statistic, df)

@@ -69,7 +69,7 @@ def build_multilevel(effects: Effects, weights: Tensor | None, mass: Tensor) -> 
     factor = np.resize(np.repeat(np.arange(len(sizes)), sizes), mass.numel())
     weight = mass.flatten().cpu().numpy()
     random = np.random.default_rng(0)
-    levels = []
+    levels: list[_Level] = []
     while True:
         alive = matrix.diagonal() > _NULL * weight
         relax = torch.as_tensor(alive / np.where(alive, abs(matrix).sum(1), 1), device=device)[
