@@ -203,7 +203,9 @@ def hausman(fit: Fit, other: Fit, *, robust: bool = True) -> Test:
         statistic, df = unit_effects.contrast(gap, own - efficient[at[1]][:, at[1]], diagonal(own))
         statistic /= fits[0].statistics()["sigma"] ** 2
     else:
-        raise InputError("Only fixed against random effects has a classical form. Use form='robust'.")
+        raise InputError(
+            "Only fixed against random effects has a classical form. Use form='robust'."
+        )
     if not df:
         raise InputError(f"{test} has nothing to compare: the two estimators coincide.")
     return chi_square_test(f"Hausman test, {kinds[0]} against {kinds[1]}", statistic, df)

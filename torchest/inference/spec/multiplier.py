@@ -11,28 +11,37 @@ from torchest.engine.dependence import Clustered, Dependence, Serial
 from torchest.engine.groups import Groups
 from torchest.engine.linalg import solve_positive
 from torchest.engine.model import WORKING_VALUES
+from torchest.engine.newton import Local, newton
 from torchest.engine.random import Stream
+from torchest.engine.status import Status
+from torchest_kernels import gram
 
-_TAIL_DEVIATIONS = 9
+_MAX_TILT_STEPS = 60
+_MAX_SHARE = 0.25
 
 
 def independent_draws(
     values: Tensor, frequency: Tensor | None, reps: int, stream: Stream
 ) -> Tensor:
-    """Statistics `[reps]` with each of the centred `values [q, n]` counted a Poisson(1) times.
+    """Statistics `[reps]` with `values [q, n]` counted as in a resample in which the null holds.
 
-    Every cumulant of that multiplier is one, so the draws keep the products' skewness and
-    kurtosis. An observation with a `frequency [n]` gets the sum of that many multipliers.
+    The resample is tilted, not shifted, to mean zero (Brown and Newey): that keeps the products'
+    skewness, and restores the rare large ones whose absence is what makes a statistic large.
+    An observation with a `frequency [n]` stands for that many.
     """
     q, n = values.shape
     frequency = values.new_ones(n) if frequency is None else frequency
-    centred = values / frequency - values.sum(-1, keepdim=True) / frequency.sum()
-    counts = _PoissonQuantiles(frequency)
+    each, size = values / frequency, int(frequency.sum())
+    probabilities = _null_probabilities(each, frequency)
+    centred, edges = each - (each @ probabilities)[:, None], probabilities.cumsum(0)[:-1]
     left, right = torch.triu_indices(q, q, device=values.device)
     width = max(1, WORKING_VALUES // (8 * len(left)))
     statistics = []
-    for draws in _chunks(reps, max(n, 2 * q * q)):
-        weights = counts(stream.uniform(draws, n))
+    for draws in _chunks(reps, max(2 * size, 2 * q * q)):
+        chosen = torch.searchsorted(edges, stream.uniform(draws, size))
+        weights = values.new_zeros((len(draws), n)).scatter_add_(
+            -1, chosen, values.new_ones(()).expand(chosen.shape)
+        )
         upper = values.new_zeros((len(draws), len(left)))
         for part, weight in zip(centred.split(width, -1), weights.split(width, -1)):
             upper.addmm_(weight, (part[left] * part[right]).mT)
@@ -62,21 +71,27 @@ def dependent_draws(values: Tensor, dependence: Dependence, reps: int, stream: S
     return torch.cat(statistics)
 
 
-class _PoissonQuantiles:
-    """Turns uniforms `[..., n]` into Poisson counts with these `means [n]`, by one table."""
+def _null_probabilities(values: Tensor, frequency: Tensor) -> Tensor:
+    """The empirical likelihood weights `[n]` under which `values [q, n]` have mean zero.
 
-    def __init__(self, means: Tensor) -> None:
-        distinct, self.kind = means.unique(return_inverse=True)
-        reach = int(_TAIL_DEVIATIONS * (float(distinct[-1]) ** 0.5 + 1))
-        lowest = (distinct - reach).clamp_min(0)
-        self.counts = lowest[:, None] + torch.arange(2 * reach, device=means.device)
-        table = torch.special.gammaincc(self.counts + 1, distinct[:, None]).cummax(-1).values
-        table[:, -1] = 1
-        # Each mean's distribution function sits above the last, so one search serves all.
-        self.table = (table + 2 * torch.arange(len(table), device=means.device)[:, None]).flatten()
+    Where the data are too far from the null to have such weights, the plain ones are returned.
+    """
 
-    def __call__(self, uniform: Tensor) -> Tensor:
-        return self.counts.take(torch.searchsorted(self.table, uniform.add_(2 * self.kind)))
+    def linearize(tilt: Tensor) -> Local:
+        ratio = 1 + tilt @ values
+        pull = values @ (frequency / ratio)
+        curvature = gram(values * (frequency / ratio.square()), values)
+        step = solve_positive(curvature, pull[:, None])[:, 0]
+        return Local(-frequency @ ratio.log(), step, pull @ step)
+
+    total = frequency.sum()
+    solution = newton(linearize, values.new_zeros(len(values)), total, max_steps=_MAX_TILT_STEPS)
+    weights = frequency / (1 + solution.theta @ values)
+    usable = (solution.status == Status.CONVERGED) & (
+        (weights / frequency).max() < _MAX_SHARE * total
+    )
+    weights = torch.where(usable, weights, frequency)
+    return weights / weights.sum()
 
 
 def _blocks(dependence: Dependence) -> Groups:
