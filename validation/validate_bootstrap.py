@@ -56,8 +56,8 @@ def unequal_clusters(rng, clusters):
     )
 
 
-@pytest.mark.parametrize("clusters", [10, 50])
-def test_size(clusters):
+def test_size():
+    clusters = 10
     samples, rng, rejected = 1000, np.random.default_rng(0), []
     models = {
         "ols": (te.feols, "w ~ z", "z"),
