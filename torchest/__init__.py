@@ -1,38 +1,62 @@
 """Econometric estimators as batched PyTorch programs, under a thin pandas interface."""
-# ruff: noqa: I001, E402, RUF100
 
+from torchest import spec
+from torchest.api.arellano_bond import arellano_bond
 from torchest.api.bootstrap_result import Bootstrap
+from torchest.api.clp import clp
+from torchest.api.diagnose import Diagnosis, diagnose
 from torchest.api.fit import Fit
 from torchest.api.glm import feglm, fepois
+from torchest.api.gmm import gmm
+from torchest.api.info import info
+from torchest.api.iv import control_function, delta_method, liml, two_step
 from torchest.api.linear import feols
+from torchest.api.linear_panel import between, first_differences, hausman_taylor, random_effects
 from torchest.api.options import ssc
+from torchest.api.panel_gls import chamberlain, panel_gls
+from torchest.api.panel_gmm import panel_gmm
+from torchest.api.qmle import qmle
+from torchest.api.slopes import mean_slopes
+from torchest.api.streaming import stream
+from torchest.api.systems import SystemFit, identification, sur, system_iv
 from torchest.errors import ConvergenceError, InputError, TorchestError, TorchestWarning
 from torchest.inference.hypothesis import Test
 
 __all__ = [
     "Bootstrap",
     "ConvergenceError",
+    "Diagnosis",
     "Fit",
     "InputError",
+    "SystemFit",
     "Test",
     "TorchestError",
     "TorchestWarning",
+    "arellano_bond",
+    "between",
+    "chamberlain",
+    "clp",
+    "control_function",
+    "delta_method",
+    "diagnose",
     "feglm",
     "feols",
     "fepois",
+    "first_differences",
+    "gmm",
+    "hausman_taylor",
+    "identification",
+    "info",
+    "liml",
+    "mean_slopes",
+    "panel_gls",
+    "panel_gmm",
+    "qmle",
+    "random_effects",
+    "spec",
     "ssc",
+    "stream",
+    "sur",
+    "system_iv",
+    "two_step",
 ]
-from torchest.api.gmm import *
-from torchest.api.clp import *
-from torchest.api.panel_gmm import *
-from torchest.api.arellano_bond import *
-from torchest.api.qmle import *
-from torchest.api.diagnose import *
-from torchest import spec  # noqa: F401
-from torchest.api.streaming import *
-from torchest.api.systems import *
-from torchest.api.iv import *
-from torchest.api.info import *
-from torchest.api.linear_panel import between, first_differences, hausman_taylor, random_effects  # noqa: F401
-from torchest.api.panel_gls import chamberlain, panel_gls  # noqa: F401
-from torchest.api.slopes import mean_slopes  # noqa: F401

@@ -251,7 +251,7 @@ def ols(formula="linear ~ x1", data=DATA, **options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: te.spec.reset(ols("linear ~ x1 | d1 ~ z1")), "endogenous"),
+        (lambda: te.spec.conditional_mean(ols("linear ~ x1 | d1 ~ z1"), "x2"), "endogenous"),
         (lambda: te.spec.reset(te.feglm("share ~ x1 | unit", DATA, family="logit")), "biased"),
         (lambda: te.spec.reset(te.clp("count ~ x1 | unit", DATA)), "needs a fit from"),
         (lambda: te.spec.reset(ols("linear ~ kind")), "nothing to test"),

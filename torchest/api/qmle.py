@@ -16,7 +16,7 @@ from torchest.api.qmle_start import Parameters, Variables
 from torchest.engine.linalg import independent_in_gram
 from torchest.engine.status import Status
 from torchest.errors import InputError, check_choice, quoted, warn
-from torchest.frames.formula import Formula, _split, parse_formula
+from torchest.frames.formula import Formula, parse_formula, split_outside_brackets
 from torchest.frames.panel import PanelSpec
 from torchest.frames.qmle_rows import QmleRows
 from torchest.frames.selection import Selection
@@ -179,8 +179,8 @@ def find_distribution(
 def _parse(formula: str) -> tuple[list[str], Formula]:
     """The outcomes, and the formula with the first of them."""
     outcomes: list[str] = []
-    if isinstance(formula, str) and len(sides := _split(formula, "~")) > 1:
-        outcomes = _split(sides[0], "+")
+    if isinstance(formula, str) and len(sides := split_outside_brackets(formula, "~")) > 1:
+        outcomes = split_outside_brackets(sides[0], "+")
         formula = " ~ ".join([outcomes[0] if all(outcomes) else "", *sides[1:]])
     parsed = parse_formula(formula)
     parsed.refuse_instruments("qmle")

@@ -41,21 +41,23 @@ def parse_formula(text: str, *, slopes: bool = False) -> Formula:
     """Effects such as `unit[x]` are refused unless the estimator takes `slopes`."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not a {type(text).__name__}.")
-    first, *parts = _split(" ".join(text.splitlines()), "|")
-    sides = _split(first, "~")
+    first, *parts = split_outside_brackets(" ".join(text.splitlines()), "|")
+    sides = split_outside_brackets(first, "~")
     if len(sides) != 2 or not all(sides) or not all(parts):
         raise InputError(
             f"Cannot read {text!r}. Write 'y ~ x | effects | endogenous ~ instruments'."
         )
     outcome, regressors = sides
-    if len(_split(outcome, "+")) > 1:
+    if len(split_outside_brackets(outcome, "+")) > 1:
         raise InputError(
             f"{text!r} has several outcomes. Fit one at a time, or write I({outcome})."
         )
-    terms = _split(regressors, "+")
+    terms = split_outside_brackets(regressors, "+")
     bracketed = [term for term in terms if term.startswith("[") and term.endswith("]")]
     regressors = " + ".join(term for term in terms if term not in bracketed) or "1"
-    stages = [_split(part, "~") for part in (*parts, *(term[1:-1] for term in bracketed))]
+    stages = [
+        split_outside_brackets(part, "~") for part in (*parts, *(term[1:-1] for term in bracketed))
+    ]
     effects = [stage[0] for stage in stages[: len(parts)] if len(stage) == 1]
     stages = [stage for stage in stages if len(stage) == 2 and all(stage)]
     if len(effects) > 1 or len(stages) > 1 or len(effects) + len(stages) < len(parts + bracketed):
@@ -77,10 +79,10 @@ def parse_formula(text: str, *, slopes: bool = False) -> Formula:
 def _effects(text: str) -> dict[Ids, tuple[str, ...]]:
     """Each effect of `a + b[x, z]`, with the expressions that it has slopes on."""
     found: dict[Ids, tuple[str, ...]] = {}
-    for term in _split(text, "+"):
+    for term in split_outside_brackets(text, "+"):
         match = re.fullmatch(r"((?:`[^`]*`|[^\[`])+)\[([^\[].*)\]", term)
         (ids,) = parse_ids(match[1] if match else term)
-        columns = (*found.get(ids, ()), *(_split(match[2], ",") if match else ()))
+        columns = (*found.get(ids, ()), *(split_outside_brackets(match[2], ",") if match else ()))
         found[ids] = tuple(dict.fromkeys(columns))
     return found
 
@@ -88,8 +90,8 @@ def _effects(text: str) -> dict[Ids, tuple[str, ...]]:
 def parse_ids(text: str) -> tuple[Ids, ...]:
     """The columns behind each of `a + b^c`, as in effects and clusters."""
     found: list[Ids] = []
-    for term in _split(text, "+"):
-        names = [re.sub(r"^C\((.*)\)$", r"\1", name) for name in _split(term, "^:")]
+    for term in split_outside_brackets(text, "+"):
+        names = [re.sub(r"^C\((.*)\)$", r"\1", name) for name in split_outside_brackets(term, "^:")]
         if not all(names) or any(re.search(r"[\[(*]", name) and name[0] != "`" for name in names):
             raise InputError(
                 f"Cannot read {term!r} in {text!r}. Effects and clusters are columns, or "
@@ -142,7 +144,10 @@ def _expand(text: str) -> Iterator[str]:
         end = _closing(text, name.end()) if text[name.end() : name.end() + 1] == "(" else name.end()
         atoms = [text[at:end]]
         if name.group() in ("l", "f", "d") and end > name.end():
-            atoms = _lags(name.group(), _split(text[name.end() + 1 : end - 1], ",")) or atoms
+            atoms = (
+                _lags(name.group(), split_outside_brackets(text[name.end() + 1 : end - 1], ","))
+                or atoms
+            )
         if power := _POWER.match(text, end):
             atoms, end = [f"I({atom} ** {power.group(1)})" for atom in atoms], power.end()
         yield atoms[0] if len(atoms) == 1 else f"({' + '.join(atoms)})"
@@ -169,7 +174,7 @@ def _closing(text: str, start: int) -> int:
     return at + 1
 
 
-def _split(text: str, separators: str) -> list[str]:
+def split_outside_brackets(text: str, separators: str) -> list[str]:
     """Split outside brackets and quotes."""
     pieces, start, at = [], 0, 0
     while at < len(text):

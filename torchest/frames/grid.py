@@ -16,7 +16,7 @@ from torchest.frames.panel import Panel
 from torchest.frames.sample import Sample
 from torchest.frames.selection import Selection
 from torchest.frames.table import Table
-from torchest.frames.terms import Column, _label
+from torchest.frames.terms import Column, level_label
 from torchest.models.dynamic.moments import PanelGMM
 
 NO_EQUATION = "differenced-out"
@@ -93,7 +93,7 @@ class Grid:
         labels = self._table.labels((time,), row_of[later])
         levels = np.arange(len(row_of))
         return [
-            Column(f"{time}::{_label(label)}", lookups=((1.0 * (levels == period), periods),))
+            Column(f"{time}::{level_label(label)}", lookups=((1.0 * (levels == period), periods),))
             for period, label in zip(later, labels.tolist())
         ]
 

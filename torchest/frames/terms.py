@@ -138,7 +138,7 @@ def _contrasts(
     value: Categorical, levels: pd.Index, *, reduced: bool
 ) -> list[tuple[str, np.ndarray]]:
     """The name of each column, and its value at each level."""
-    labels = [_label(level) for level in levels.tolist()]
+    labels = [level_label(level) for level in levels.tolist()]
     _refuse_too_wide(value, len(labels))
     if value.contrasts is not None:
         try:
@@ -176,6 +176,6 @@ def _refuse_too_wide(value: Categorical, levels: int) -> None:
         )
 
 
-def _label(level: object) -> object:
+def level_label(level: object) -> object:
     """Whole numbers look the same whether stored as floats or as integers."""
     return int(level) if isinstance(level, float) and level.is_integer() else level

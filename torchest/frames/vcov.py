@@ -35,13 +35,13 @@ class VcovChoice:
             return cls(spec)
         if isinstance(spec, Mapping) and len(spec) == 1:
             ((kind, value),) = spec.items()
-            if kind in ("CRV1", "CRV3") and isinstance(value, str):
+            if kind in ("CRV1", "CRV2", "CRV3") and isinstance(value, str):
                 return cls(kind, parse_ids(value))
             if kind in _SERIAL and type(value) is int and value >= 0:
                 return cls(kind, lag=value)
         raise InputError(
             f"vcov={spec!r} is not known. Use 'iid', 'glm', 'hetero', 'HC0' to 'HC3', 'NW', 'DK', "
-            "{'CRV1': 'a + b'}, {'CRV3': 'a'}, or {'NW': lag} or {'DK': lag}."
+            "{'CRV1': 'a + b'}, {'CRV2': 'a'}, {'CRV3': 'a'}, or {'NW': lag} or {'DK': lag}."
         )
 
     @classmethod
@@ -74,6 +74,7 @@ class VcovChoice:
             frequency=sample.observation_weights if sample.is_frequency else None,
             by_unit=self.kind == "CRV1" and self.clusters == (sample.units,),
             effects=sample.effects.factors,
+            effect_slopes=sample.effects.slopes,
         )
 
     def describe(self, scheme: Scheme) -> str:

@@ -14,6 +14,7 @@ from torchest.engine.model import Estimate, Model
 from torchest.engine.status import Status
 from torchest.engine.streamed.scores import AcrossBlocks
 from torchest.errors import InputError, check_choice, warn
+from torchest.inference.bias_reduced import bias_reduced
 
 _EXACT_FIT = 1e-9
 
@@ -41,7 +42,7 @@ PLAIN = SmallSample(k_adj=False, G_adj=False)
 class Scheme:
     """A kind of variance and the structure of the sample that it needs.
 
-    `kind` is "iid", "glm", "HC0" to "HC3", "CRV1", "CRV3" or "HAC". `nobs` counts repeated
+    `kind` is "iid", "glm", "HC0" to "HC3", "CRV1" to "CRV3" or "HAC". `nobs` counts repeated
     observations as many times as `frequency [n]` says. If `by_unit`, each observation is a
     cluster, and so is each of its repeats. If `streamed`, the scores come block by block.
     """
@@ -53,6 +54,7 @@ class Scheme:
     serial: Serial | None = None
     frequency: Tensor | None = None
     effects: tuple[Groups, ...] = ()
+    effect_slopes: tuple[tuple[Groups, int], ...] = ()
     by_unit: bool = False
     streamed: bool = False
 
@@ -87,8 +89,9 @@ class Scheme:
         if not self.effects or self.ssc.k_fixef == "none":
             return slopes
         clusters = self.clusters if self.ssc.k_fixef == "nonnested" else ()
-        counted = (f for f in self.effects if not any(f.is_nested_in(way) for way in clusters))
-        return slopes + 1 + sum(factor.size - 1 for factor in counted)
+        sizes = (*((factor, factor.size - 1) for factor in self.effects), *self.effect_slopes)
+        counted = (size for f, size in sizes if not any(f.is_nested_in(way) for way in clusters))
+        return slopes + 1 + sum(counted)
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,7 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
     adjustment = scheme.adjustment(slopes)
 
     if scheme.kind in ("iid", "glm"):
+        adjustment = 1.0 if estimate.information_is_unbiased else adjustment
         return Variance(adjustment * _model_based(estimate, scheme), n - k)
     if scheme.kind in ("HC2", "HC3"):
         return Variance(_leverage_adjusted(estimate, scheme), n - k)
@@ -128,9 +132,10 @@ def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
         return Variance(factor * scheme.dependence.sandwich(estimate), units - 1)
 
     fewest = min(way.size for way in scheme.clusters)
-    if scheme.kind == "CRV3":
+    if scheme.kind in ("CRV2", "CRV3"):
+        one_way = bias_reduced if scheme.kind == "CRV2" else _jackknife
         ways = Clustered(scheme.clusters).terms()
-        terms = [sign * _jackknife(model, estimate, cells) for sign, cells in ways]
+        terms = [sign * one_way(model, estimate, cells) for sign, cells in ways]
     else:
         terms = [f * scheme.sandwich(estimate, cells) for f, cells in scheme.cluster_terms(slopes)]
     return Variance(terms[0] if len(terms) == 1 else _repaired_sum(terms), fewest - 1)

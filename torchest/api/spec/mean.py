@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchest.api.fit import Fit
 from torchest.api.qmle import find_distribution
-from torchest.api.spec import dynamic, panel
+from torchest.api.spec import dynamic, linear_panel, panel
 from torchest.api.spec.common import Indicators, fitted_of, not_applicable, read_indicators
 from torchest.api.spec.linear_fit import LinearFit, has_instruments
 from torchest.api.spec.mean_fit import MeanFit, check_count, is_unit_poisson
-from torchest.errors import InputError
+from torchest.errors import InputError, check_choice
 from torchest.frames.restrictions import Restrictions
 from torchest.inference.hypothesis import Test
 from torchest.inference.spec import mean as indicator
@@ -158,7 +158,8 @@ def serial_correlation(
 
     Regressors may include lagged outcomes. Rows that lack a lag are left out. After
     `arellano_bond` or `panel_gmm`, this is instead Arellano and Bond's test of differenced
-    residuals exactly `order` periods apart (by default two).
+    residuals exactly `order` periods apart (by default two). After fixed effects, random effects or
+    first differences, order one is `panel_ar1`.
 
     >>> te.spec.serial_correlation(te.feols("y ~ l(y, 1)", df, panel=(None, "t")), 4)
     """
@@ -167,6 +168,12 @@ def serial_correlation(
             why = "Arellano and Bond's test has one form, and takes no reps= or seed=."
             raise not_applicable("That option", fit, why)
         return dynamic.serial_correlation(fit, 2 if order is None else order)
+    if (
+        linear_panel.has_unit_effect(fit)
+        and order in (None, 1)
+        and (form, reps) == ("robust", None)
+    ):
+        return linear_panel.panel_ar1(fit)
     at = MeanFit.of("Test of serial correlation", fit, form, reps, seed)
     at.require_few_effects(
         "the residuals are correlated even if the errors are not",
@@ -191,12 +198,24 @@ def hausman(
     "gaussian", or "poisson" after least squares. `params` limits the comparison.
 
     After `fepois` with unit effects and no `other`, this is (5.20) of Wooldridge (1990), whose null
-    adds a variance proportional to the mean and no serial correlation given the effect.
+    adds a variance proportional to the mean and no serial correlation given the effect. Given two of
+    the fixed effects, first-difference and random effects fits, it contrasts them.
 
     >>> te.spec.hausman(te.fepois("y ~ x", df), "gamma")
     """
     if other is None and form == "robust" and is_unit_poisson(fit):
         return panel.hausman(fit, params=params, reps=reps, seed=seed)
+    if (
+        isinstance(other, Fit)
+        and linear_panel.has_unit_effect(fit)
+        and linear_panel.has_unit_effect(other)
+    ):
+        check_choice("form", form, ("robust", "classical"))
+        if params is not None or reps is not None or seed is not None:
+            raise not_applicable(
+                "That option", fit, "this contrast takes no params=, reps= or seed=."
+            )
+        return linear_panel.hausman(fit, other, robust=form == "robust")
     at = MeanFit.of("Hausman test", fit, form, reps, seed)
     at.require_few_effects(
         "the second estimator's weights depend on the outcomes",

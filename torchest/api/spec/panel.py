@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchest.api.fit import Fit
 from torchest.api.spec.common import fitted_of, not_applicable
+from torchest.api.spec.linear_panel import levels_in_differences
 from torchest.engine.dependence import Clustered, Dependence, Independent
 from torchest.engine.groups import Groups
 from torchest.engine.index import IndexEstimate
@@ -21,6 +22,7 @@ from torchest.inference.spec.statistic import check_reps, moment_test
 from torchest.models.glm.families import Gaussian, Poisson
 from torchest.models.glm.glm import GLM
 from torchest.models.linear.least_squares import LeastSquares
+from torchest.models.panel.units import FirstDifferences
 
 __all__ = ["hausman", "information_matrix", "panel_reset", "strict_exogeneity"]
 
@@ -104,12 +106,17 @@ def strict_exogeneity(
     """Test that today's shock is unrelated to the regressors `lead` periods later.
 
     For `fepois` or `feols` with unit effects and `panel=`; the null is the mean alone. Leads that
-    the model already spans, such as those of a lag or a trend, cost no degrees of freedom.
+    the model already spans, such as those of a lag or a trend, cost no degrees of freedom. After
+    `first_differences` it tests the levels of the regressors instead.
 
     >>> te.spec.strict_exogeneity(te.fepois("y ~ x | firm", df, panel=("firm", "year")))
     """
     check_reps(reps, seed)
     _check_count("lead", lead, 1)
+    if isinstance(fitted_of(fit).model, FirstDifferences):
+        if (lead, params, reps) != (1, None, None):
+            raise InputError("After first_differences this test takes no lead=, params= or reps=.")
+        return levels_in_differences(fit)
     units = UnitFit.of("The test of strict exogeneity", fit, linear=True)
     later, chosen = units.later_rows(lead), units.chosen(params)
     products = panel.lead_products(units.model, units.estimate, later, chosen)
