@@ -91,7 +91,8 @@ class MeanReader:
         mean = find_mean(self._mean, x, names, start)
         offset = None if self._offset is None else sample.stack([self._offset])[0]
         shares = replace(shares, x=x, mean=mean, levels=levels[kept_levels], offset=offset)
-        values = _updated(dict.fromkeys(names, 0.0), mean.extra, start, "start")
+        slopes = dict.fromkeys(names if mean.has_slopes else (), 0.0)
+        values = _updated(slopes, mean.extra, start, "start")
         shape = [name for name in values if name == INTERCEPT or name in mean.extra]
         return Design(
             sample, shares, values, len(values), coding, kept, len(shares.levels), dropped, shape

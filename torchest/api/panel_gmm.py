@@ -128,7 +128,8 @@ def panel_gmm(
         tau = UserOutcome(outcome, len(mu.extra if callable(mean) else added))
     else:
         added = [f"feedback{lag}" for lag in range(1, feedback + 1)]
-    names = [*design.names, *mu.extra, *(name for name in added if name not in mu.extra)]
+    slopes = design.names if mu.has_slopes else []
+    names = [*slopes, *mu.extra, *(name for name in added if name not in mu.extra)]
     for name in start.keys() - {*names, *design.dropped}:
         raise InputError(f"start names {name!r}, which is no parameter. {suggestion(name, names)}")
     values = [start.get(name, mu.extra.get(name, 0.0)) for name in names]
@@ -145,7 +146,7 @@ def panel_gmm(
             max_lag=max_lag,
             feedback=feedback,
         )
-        room = len(design.x) + len(mu.extra) if fitted_instruments else 0
+        room = len(slopes) + len(mu.extra) if fitted_instruments else 0
         z = sequential_instruments(design, timing, valid, collapse=collapse, fitted=room)
         z = z.repeated(_count_components(tau, outcomes, theta))
         is_plain = mean == "exponential" and tau == LinearFeedback()

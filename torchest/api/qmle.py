@@ -25,6 +25,7 @@ from torchest.frames.vcov import VcovChoice, VcovSpec
 from torchest.inference.variance import PLAIN, SmallSample
 from torchest.models.glm.families import find_family
 from torchest.models.means import MeanFunction
+from torchest.models.module_function import ModuleFunction
 from torchest.models.qmle import distributions as lef
 from torchest.models.qmle.estimator import QMLE, QmleEstimate
 
@@ -77,6 +78,11 @@ def qmle(
     check_choice("family", family, _DEFAULT_MEANS)
     mean = _DEFAULT_MEANS[family] if mean is None else mean
     factors, given = check_ssc(ssc, PLAIN), check_start("start", start)
+    if isinstance(mean, torch.nn.Module):
+        if parameters is not None:
+            raise InputError("parameters= is not for a module, which names its own.")
+        mean = module = ModuleFunction(mean)
+        parameters, given = list(module.start), module.start | dict(given)
     expressions, parsed = _parse(formula)
     if offset is not None and (callable(mean) or len(expressions) > 1):
         raise InputError(

@@ -12,6 +12,7 @@ from torch.special import log_ndtr
 from torchest.engine.derivatives import value_and_jacobian
 from torchest.errors import InputError, check_choice
 from torchest.models.glm.families import inverse_mills
+from torchest.models.module_function import ModuleFunction
 from torchest_kernels import combine
 
 MeanFunction = Callable[[Tensor, Tensor], Tensor]
@@ -27,6 +28,8 @@ class Mean(ABC):
     extra: Mapping[str, float] = {}
     #: Whether a constant in x only rescales the mean, so that a multiplicative effect absorbs it.
     is_exponential = False
+    #: False if the `extra` parameters are all there are.
+    has_slopes = True
 
     @abstractmethod
     def log(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]: ...
@@ -102,6 +105,14 @@ class UserMean(Mean):
         return mean.log(), gradient / mean[..., None, :]
 
 
+class ModuleMean(UserMean):
+    has_slopes = False
+
+    def __init__(self, module: torch.nn.Module, added: Mapping[str, float]) -> None:
+        function = ModuleFunction(module)
+        super().__init__(function, function.start | dict(added))
+
+
 _BUILT_IN: dict[str, Callable[[], Mean]] = {
     "exponential": Exponential,
     "logistic": Logistic,
@@ -113,8 +124,11 @@ def find_mean(
     mean: str | MeanFunction, x: Tensor, names: Sequence[str], start: Mapping[str, float]
 ) -> Mean:
     """The mean that a user asks for. Names in `start` that are not regressors add parameters."""
+    added = {name: value for name, value in start.items() if name not in names}
+    if isinstance(mean, torch.nn.Module):
+        return ModuleMean(mean, added)
     if callable(mean):
-        return UserMean(mean, {name: value for name, value in start.items() if name not in names})
+        return UserMean(mean, added)
     check_choice("mean", mean, [*_BUILT_IN, "boxcox"])
     if mean != "boxcox":
         return _BUILT_IN[mean]()

@@ -38,7 +38,7 @@ class Shares(Predictor):
 
     @property
     def size(self) -> int:
-        return len(self.x) + len(self.mean.extra) + len(self.levels)
+        return len(self.x) * self.mean.has_slopes + len(self.mean.extra) + len(self.levels)
 
     @cached_property
     def totals(self) -> Tensor:

@@ -127,7 +127,8 @@ class Multiplicative(PanelMoments):
 
     def _log_mean(self, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         x = self.x[..., rows]
-        log, slope = self.mean.log(x.flatten(-2), theta[..., : len(x) + len(self.mean.extra)])
+        size = len(x) * self.mean.has_slopes + len(self.mean.extra)
+        log, slope = self.mean.log(x.flatten(-2), theta[..., :size])
         return log.unflatten(-1, x.shape[-2:]), slope.unflatten(-1, x.shape[-2:])
 
     def _tau(self, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
