@@ -4,12 +4,11 @@ import pytest
 
 import torchest as te
 from tests.support import PLAIN, assert_close, panel
-from torchest.api.influence import influence
 
 
 def test_influence_adds_up_to_the_sandwich(case, df):
     fit = case.fit(df.sample(frac=1, random_state=0), weights="weight")
-    own, by_state = influence(fit), influence(fit, "state")
+    own, by_state = fit.influence(), fit.influence("state")
     assert_close(by_state.T @ by_state, fit.with_vcov({"CRV1": "state"}, ssc=PLAIN).vcov(), 1e-7)
     state = df["state"] if own.index.name is None else df.groupby(own.index.name)["state"].first()
     assert_close(own.groupby(state[own.index]).sum(), by_state, rtol=1e-7, atol=1e-10)
@@ -21,7 +20,7 @@ def test_a_rows_influence_is_the_effect_of_its_weight():
     fit = te.fepois(formula, df)
     df.loc[17, "weight"] += 1e-6
     moved = te.fepois(formula, df, weights="weight").coef() - fit.coef()
-    assert influence(fit).index.equals(fit.resid().index)
-    assert_close(influence(fit).loc[17], moved / 1e-6, rtol=1e-4)
+    assert fit.influence().index.equals(fit.resid().index)
+    assert_close(fit.influence().loc[17], moved / 1e-6, rtol=1e-4)
     with pytest.raises(te.InputError, match="one column"):
-        influence(fit, "state + year")
+        fit.influence("state + year")

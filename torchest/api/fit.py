@@ -16,6 +16,7 @@ from torch import Tensor
 from torchest.api.bootstrap import bootstrap
 from torchest.api.bootstrap_result import Bootstrap
 from torchest.api.fitted import Fitted, interval_columns
+from torchest.api.influence import influence
 from torchest.api.options import check_ssc
 from torchest.api.wild import WildTest, wildboottest
 from torchest.errors import InputError, check_choice, quoted
@@ -223,6 +224,17 @@ class Fit:
             bootcluster=bootcluster,
             seed=seed,
         )
+
+    def influence(self, cluster: str | None = None) -> pd.DataFrame:
+        """What each row, or each `cluster`, adds to each coefficient, to first order.
+
+        Leaving one out moves the coefficients by about minus its line, and the lines'
+        cross-product is the sandwich variance. A model whose observations are whole units has a
+        line for each unit.
+
+        >>> fit.influence()["x"].abs().nlargest(10)
+        """
+        return influence(self._fitted, cluster)
 
     def statistics(self) -> pd.Series:
         """Measures of fit, such as `r2`, `sigma` and `deviance`."""

@@ -198,8 +198,8 @@ def hausman(
     "gaussian", or "poisson" after least squares. `params` limits the comparison.
 
     After `fepois` with unit effects and no `other`, this is (5.20) of Wooldridge (1990), whose null
-    adds a variance proportional to the mean and no serial correlation given the effect. Given two of
-    the fixed effects, first-difference and random effects fits, it contrasts them.
+    adds a variance proportional to the mean and no serial correlation given the effect. Given two
+    of the fixed effects, first-difference and random effects fits, it contrasts them.
 
     >>> te.spec.hausman(te.fepois("y ~ x", df), "gamma")
     """
@@ -212,9 +212,7 @@ def hausman(
     ):
         check_choice("form", form, ("robust", "classical"))
         if params is not None or reps is not None or seed is not None:
-            raise not_applicable(
-                "That option", fit, "this contrast takes no params=, reps= or seed=."
-            )
+            raise not_applicable("That option", fit, "it takes no params=, reps= or seed=.")
         return linear_panel.hausman(fit, other, robust=form == "robust")
     at = MeanFit.of("Hausman test", fit, form, reps, seed)
     at.require_few_effects(
