@@ -6,6 +6,8 @@ import time
 import warnings
 from pathlib import Path
 
+from tests import device_option
+
 
 def in_new_process(prepare, *arguments, rounds=1):
     """`prepare(*arguments)` returns a call. Gives its best seconds and its peak extra bytes."""
@@ -15,7 +17,8 @@ def in_new_process(prepare, *arguments, rounds=1):
 
 def _measure(prepare, arguments, rounds):
     warnings.simplefilter("ignore")
-    call = prepare(*arguments)
+    device_option.inherit()
+    call = device_option.waiting(prepare(*arguments))
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before, times = _status("VmRSS"), []
     for _ in range(rounds):

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.device.audit import PRODUCTS
 from torchest_kernels import fused
 
 GPU, HOST = torch.device("cuda", 0), torch.device("cpu")
@@ -41,6 +42,7 @@ class Log:
     reads: list = field(default_factory=list)
     reads_by_step: Counter = field(default_factory=Counter)
     operations: dict = field(default_factory=dict)
+    float32_products: set = field(default_factory=set)
     free_bytes: int = 1 << 30
 
 
@@ -168,6 +170,8 @@ class _Operations(TorchDispatchMode):
             if self.device.on_gpu:
                 first = next(_tensors(args), None)
                 kind = (None, False) if first is None else (first.dtype, first.is_sparse_csr)
+                if kind[0] == torch.float32 and function.name()[6:] in PRODUCTS:
+                    self.device.log.float32_products.add(_caller().partition(":")[0])
                 if (key := (function.name(), *kind)) not in self.device.log.operations:
                     self.device.log.operations[key] = _caller()
             return function(*args, **(kwargs or {}))

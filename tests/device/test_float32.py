@@ -6,9 +6,8 @@ import torch
 
 import torchest as te
 import torchest.functional as F
-from tests.device import audit
 from tests.device.simulated import simulated_gpu
-from tests.support import assert_close, panel
+from tests.support import assert_close, panel, quiet
 from torchest.engine.precision import exact_products
 
 FORMULA = "positive ~ x1 + x2"
@@ -79,28 +78,21 @@ def tf32():
     torch.set_float32_matmul_precision(before)
 
 
-def float32_products(log):
-    return [
-        caller
-        for (name, dtype, _), caller in log.operations.items()
-        if name.removeprefix("aten::") in audit.PRODUCTS and dtype == torch.float32
-    ]
-
-
 def test_exact_products_leave_tf32_nothing_to_round(tf32):
     with simulated_gpu(record_operations=True) as log:
         x = torch.tensor(np.ones((3, 3)), dtype=torch.float32, device="cuda")
         with exact_products():
             products = [x @ x, x @ x[0], torch.einsum("ij,jk", x, x)]
         assert {product.dtype for product in products} == {torch.float32}
-        assert not float32_products(log)
+        assert not log.float32_products
         x @ x
-        assert float32_products(log)
+        assert log.float32_products
 
 
-@pytest.mark.parametrize("estimator", [te.feols, te.fepois])
-def test_tf32_finds_no_product_in_a_fit(tf32, estimator):
-    with simulated_gpu(record_operations=True) as log:
-        fit = estimator(FORMULA + " | unit + year", panel(), device="cuda", dtype=torch.float32)
-        fit.with_vcov("hetero").se(), fit.bootstrap(3, seed=0).se()
-    assert not float32_products(log)
+def test_tf32_finds_no_product_in_a_fit(tf32, case, df):
+    with simulated_gpu(record_operations=True) as log, quiet():
+        fit = case.fit(df, device="cuda", dtype=torch.float32)
+        fit.se(), fit.bootstrap(2, method="bayesian", seed=0).se()
+    # A count of ones, starting values, and the call that only learns what a function reads.
+    harmless = ("models.dynamic.instruments", "api.qmle_start", "frames.variables")
+    assert log.float32_products <= {f"torchest.{name}" for name in harmless}

@@ -6,6 +6,7 @@ import torch
 import torchest as te
 from tests.device.simulated import GPU, simulated_gpu
 from tests.support import assert_close, panel
+from torchest.inference.bootstrap.samplers import Reweighting
 from torchest.models.glm import objective
 from torchest_kernels import budget, halving, row_blocks
 
@@ -50,8 +51,18 @@ def test_a_search_that_runs_out_of_memory_goes_on(monkeypatch):
     monkeypatch.setattr(objective, "weighted_rows", in_little_memory)
     with simulated_gpu() as log:
         log.free_bytes = 1 << 22
-        monkeypatch.setattr(
-            objective.Objective, "conditioned", halving(objective.Objective.conditioned)
-        )
         assert_close(fit("cuda"), expected)
     assert refused
+
+
+def test_a_chunk_of_draws_that_runs_out_of_memory_is_split(monkeypatch):
+    fit, draws = te.feols("linear ~ x1 | unit", panel()), Reweighting.draws
+    expected = fit.bootstrap(20, seed=0).draws
+
+    def in_little_memory(self, numbers):
+        if len(numbers) > 6:
+            raise torch.OutOfMemoryError
+        return draws(self, numbers)
+
+    monkeypatch.setattr(Reweighting, "draws", in_little_memory)
+    assert_close(fit.bootstrap(20, seed=0).draws, expected)

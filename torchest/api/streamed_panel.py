@@ -22,7 +22,7 @@ from torchest.frames.streamed.reader import Reader, ReadOptions
 from torchest.frames.streamed.sample import StreamedSample
 from torchest.frames.streamed.source import DataStream
 from torchest.frames.streamed.survey import Findings, SurveyedBlocks
-from torchest.frames.terms import Column, Terms, _label
+from torchest.frames.terms import Column, Terms, level_label
 from torchest.frames.vcov import VcovChoice, VcovSpec
 from torchest.models.dynamic.multiplicative import Multiplicative
 from torchest.models.streamed.gmm import StreamedGMM, StreamedMoments
@@ -167,7 +167,10 @@ class PanelBlocks(SurveyedBlocks[Multiplicative, Variables]):
     def _dummies(self, periods: np.ndarray) -> list[Column]:
         levels = np.arange(periods.max() + 1)
         return [
-            Column(f"{self._time}::{_label(label)}", lookups=((1.0 * (levels == period), periods),))
+            Column(
+                f"{self._time}::{level_label(label)}",
+                lookups=((1.0 * (levels == period), periods),),
+            )
             for period, label in sorted(self._labels.items())[1:]
         ]
 

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchest.engine.groups import Groups
+from torchest.engine.precision import guarded
 from torchest.engine.status import Status
 from torchest.errors import ConvergenceError, InputError
-from torchest_kernels import segment_sum
+from torchest_kernels import segment_sum, working_values
 
 # The number of float64 values that one chunk of a batch may work with.
 WORKING_VALUES = 1 << 24
@@ -117,6 +118,10 @@ class Model(ABC):
 
     weights: Tensor | None = field(default=None, kw_only=True)
 
+    def __init_subclass__(cls) -> None:
+        if "fit" in vars(cls):
+            cls.fit = guarded(cls.fit)  # type: ignore[method-assign]
+
     @abstractmethod
     def fit(self, start: Estimate | None = None) -> Estimate:
         """Solve the equations. `start`, a fit under other weights, may be used to begin."""
@@ -149,7 +154,7 @@ class Resampler:
     @property
     def chunk_size(self) -> int:
         """How many draws `refit` should be given at once."""
-        return max(1, WORKING_VALUES // (4 * self.values_per_draw))
+        return max(1, working_values(self.clusters.codes.device) // (4 * self.values_per_draw))
 
     @property
     def values_per_draw(self) -> int:

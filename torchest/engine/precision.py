@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,10 @@ from torch.overrides import TorchFunctionMode
 
 from torchest.engine.groups import Groups
 from torchest.engine.linalg import orthonormalize, rounding_noise
+from torchest_kernels import halving
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _PRODUCTS = {
     *("matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm"),
@@ -44,6 +49,17 @@ def exact_products() -> AbstractContextManager:
     if is_reduced or torch.is_autocast_enabled("cuda") or torch.is_autocast_enabled("cpu"):
         return _ProductsInFloat64()
     return nullcontext()
+
+
+def guarded(function: Callable[P, R]) -> Callable[P, R]:
+    """`function` with exact products, repeated with smaller blocks if memory runs out."""
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        with exact_products():
+            return function(*args, **kwargs)
+
+    return halving(run)
 
 
 def is_out_of_range(largest: float) -> bool:

@@ -11,6 +11,7 @@ from torchest.engine.dependence import Clustered, Dependence, Independent, Seria
 from torchest.engine.groups import Groups
 from torchest.engine.linalg import diagonal, reciprocal
 from torchest.engine.model import Estimate, Model
+from torchest.engine.precision import guarded
 from torchest.engine.status import Status
 from torchest.engine.streamed.scores import AcrossBlocks
 from torchest.errors import InputError, check_choice, warn
@@ -102,6 +103,7 @@ class Variance:
     df: int
 
 
+@guarded
 def variance(model: Model, estimate: Estimate, scheme: Scheme) -> Variance:
     """The variance of `estimate`; rows and columns that are not identified are zero."""
     n, ssc = scheme.nobs, scheme.ssc

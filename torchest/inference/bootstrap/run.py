@@ -11,11 +11,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchest.engine.model import Draws
+from torchest.engine.precision import guarded
 from torchest.engine.random import Stream
 from torchest.engine.ranks import Ranks
 from torchest.errors import InputError
 from torchest.inference.bootstrap import checkpoint
 from torchest.inference.bootstrap.samplers import Sampler
+from torchest_kernels.budget import shrunk
 
 PROGRESS_DELAY = 2.0
 SECONDS_BETWEEN_SAVES = 2.0
@@ -80,13 +82,20 @@ def run(
     return Draws(coef, status)
 
 
+@guarded
+def _draws(sampler: Sampler, numbers: range) -> Draws:
+    """In smaller chunks if memory runs out."""
+    parts = chunks(numbers.start, numbers.stop, shrunk(len(numbers)), progress=False)
+    return Draws.concatenate(sampler.draws(part) for part in parts)
+
+
 def _shared_draws(ranks: Ranks, sampler: Sampler, numbers: range) -> Draws:
     if ranks.size == 1:
-        return sampler.draws(numbers)
+        return _draws(sampler, numbers)
     size = -(-len(numbers) // ranks.size)
     own, draws = numbers[ranks.rank * size :][:size], None
     if own:
-        made = sampler.draws(own)
+        made = _draws(sampler, own)
         draws = Draws(made.coef.cpu(), made.status.cpu())
     return Draws.concatenate(part for part in ranks.gather(draws) if part is not None)
 

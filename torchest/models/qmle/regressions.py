@@ -10,6 +10,7 @@ from torch.special import ndtr, ndtri
 
 from torchest.engine.derivatives import value_and_jacobian
 from torchest.engine.linalg import identity
+from torchest.engine.precision import exact_products
 from torchest.errors import InputError
 from torchest.models.means import Mean, MeanFunction
 from torchest_kernels import gram
@@ -65,7 +66,8 @@ class Linked(Regression):
     link: str
 
     def index(self, x: Tensor, theta: Tensor, offset: Tensor | None) -> Tensor:
-        index = theta.to(x.dtype).unflatten(-1, (-1, len(x))) @ x
+        with exact_products():
+            index = theta.to(x.dtype).unflatten(-1, (-1, len(x))) @ x
         return index if offset is None else index + offset
 
     def mean(self, x: Tensor, theta: Tensor, offset: Tensor | None) -> Tensor:
