@@ -66,8 +66,9 @@ def panel_gls(
         columns = columns.masked_fill(torch.cat([absorbed, absorbed.new_zeros(1)])[:, None], 0)
     model: UnitModel
     if covariance == "ar1":
+        previous, gap, second = _neighbours(design)
         model = AutoregressiveGLS(
-            columns, design.units, effects, *_neighbours(design), **design.weighting
+            columns, design.units, effects, previous, gap, second, **design.weighting
         )
     else:
         model = UnrestrictedGLS(

@@ -69,7 +69,7 @@ class UnitData:
             data,
             weights=options.weights,
             weights_type=options.weights_type,
-            panel=None if panel[1] is None else panel,  # type: ignore[arg-type]
+            panel=None if panel[1] is None else panel,
             device=options.device,
             dtype=options.dtype,
         )

@@ -41,8 +41,8 @@ class LevelBasis:
             size = groups.sum(mass * left.square()).sqrt()
             scale = torch.where(size > noise, reciprocal(size), 0)
             done.append((left * groups.spread(scale), recipe * scale[..., None, :]))
-        q, recipes = zip(*done)
-        return cls(groups, torch.stack(q, -2), torch.stack(recipes, -3), mass)
+        basis, recipes = zip(*done)
+        return cls(groups, torch.stack(basis, -2), torch.stack(recipes, -3), mass)
 
     @property
     def estimated(self) -> Tensor:

@@ -94,7 +94,7 @@ class LIML(Model):
         kappa = 1 / (1 - least) - self.fuller / (size - rank).clamp_min(1)
         if self.kappa is not None:
             kappa = torch.full_like(kappa, self.kappa)
-        estimate = self.two_stage._estimate(within, KClass(**vars(equation), kappa=kappa))
+        estimate = self.two_stage.solve(within, KClass(**vars(equation), kappa=kappa))
         df = rank - estimate.identified.sum(-1)
         estimate = replace(estimate, overid={"sargan": size * least}, overid_df=df)
         return LIMLEstimate(**vars(estimate), kappa=kappa)

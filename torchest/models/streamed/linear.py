@@ -55,7 +55,7 @@ class StreamedLeastSquares(LeastSquares):
         triangle = projection.triangle(self.blocks, self._regression, draws)
         noise, (outcome,) = projection.noise(self.blocks.dtype), projection.besides
         within = _Within(NOT_HELD, triangle, projection.effects, noise, NOT_HELD, outcome)
-        return self._estimate(within, self.equation)
+        return self.solve(within, self.equation)
 
     def _regression(self, block: Block[IndexPart], members: Members) -> Regression:
         part, weights = block.data, weights_on(block, members, self.weights)
@@ -65,7 +65,7 @@ class StreamedLeastSquares(LeastSquares):
         sums = powers.sum(-1) if weights is None else weights.double() @ powers.T
         return Regression(part.effects.layout, part.columns[:-1], y, weights, [sums])
 
-    def _estimate(self, within: Any, equation: Equation) -> LinearEstimate:
+    def solve(self, within: Any, equation: Equation) -> LinearEstimate:
         solution = equation.solve(within.triangle, within.noise)
         recipe = equation.residual_recipe(solution.coef, within.triangle.shape[-1])
 
