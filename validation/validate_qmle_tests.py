@@ -22,8 +22,6 @@ LOW, HIGH = 0.035, 0.07
 SLACK = 2 * (0.05 * 0.95 / NULL_SAMPLES) ** 0.5
 # Shortfalls that docs/mean-and-variance-tests.md reports.
 KNOWN_MISSES = {
-    "t(5)": "White's test rejects too often, and its bootstrap too seldom",
-    "varying kurtosis": "White's test rejects too often, and its bootstrap too seldom",
     "Poisson": "the information matrix test has little power against overdispersion",
 }
 
