@@ -54,12 +54,12 @@ def mean_slopes(
     )
     choice = VcovChoice.given_or_default(vcov, None, parsed.effects)
     design = _SlopesData(parsed, selection, vcov, None, "none")
-    _, model = design.model()
-    complete = LevelBasis.of(model.factors[0], model.slopes[0], None).estimated.all(0)
-    selection.drop(
-        design.sample.positions[~model.factors[0].spread(complete).cpu().numpy()], TOO_SHORT
-    )
     names, model = design.model()
+    complete = LevelBasis.of(model.factors[0], model.slopes[0], None).estimated.all(0)
+    if not bool(complete.all()):
+        short = ~model.factors[0].spread(complete).cpu().numpy()
+        selection.drop(design.sample.positions[short], TOO_SHORT)
+        names, model = design.model()
     sample = replace(
         design.sample,
         units=parsed.effects[0],
@@ -81,7 +81,9 @@ def feols_with_slopes(
 ) -> Fit:
     design = _SlopesData(formula, selection, vcov, offset, fixef_rm)
     names, model = design.model()
-    estimate, sample = model.fit(), design.sample
+    sample = design.sample
+    model = replace(model, weights=sample.weights)
+    estimate = model.fit()
     counts = tuple((basis.groups, int(basis.estimated[1:].sum())) for basis in estimate.bases)
     sample = replace(sample, effects=replace(sample.effects, slopes=counts))
     fitted = design.fitted("Least squares with varying slopes", names, model, estimate)
@@ -120,6 +122,7 @@ class _SlopesData(IndexData):
         selection.prune(formula.effects, None, self.drop_singletons)
 
     def model(self) -> tuple[list[str], VaryingSlopes]:
+        """The coefficients' names, and the model without its weights."""
         self._tensors = tensors = self.tensors()
         self.sample = sample = tensors.sample
         if tensors.offset is not None:
@@ -130,7 +133,6 @@ class _SlopesData(IndexData):
             tuple(sample.groups(ids) for ids, _ in self.effects),
             tuple(map(sample.stack, self._slopes)),
             Equation(len(exogenous), len(excluded), len(endogenous)),
-            weights=sample.weights,
         )
         return exogenous + endogenous, model
 
@@ -143,7 +145,9 @@ class _SlopesData(IndexData):
     ) -> Fitted:
         estimate.raise_if_failed()
         sample, codings = self.sample, self._tensors.codings[::2]
-        outcome = sample.series(sample.stack([self.outcome])[0], "outcome")
+        outcome = sample.series(
+            torch.tensor(self.outcome.numbers[0][sample.rows], device="cpu"), "outcome"
+        )
         return Fitted(
             title=title,
             formula=self.formula.text,
