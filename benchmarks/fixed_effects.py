@@ -52,6 +52,7 @@ THREE = ("worker", "firm", "year")
 WORKS = {
     "poisson-unit": Work("fepois", 10, ("unit",), _balanced),
     "poisson-unit-year-shuffled": Work("fepois", 10, ("unit", "year"), _shuffled),
+    "poisson-three": Work("fepois", 5, THREE, worker_firm),
     "ols-unit-year": Work("feols", 10, ("unit", "year"), _balanced),
     "ols-three-easy": Work("feols", 5, THREE, worker_firm),
     "ols-three-hard": Work("feols", 5, THREE, partial(worker_firm, hard=True)),
