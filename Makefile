@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := -m pip install --quiet --constraint constraints.txt
+INSTALL := -m pip install --quiet --no-compile --constraint constraints.txt
 BUILD_INPUTS := pyproject.toml constraints.txt hatch_build.py \
 	$(wildcard kernels/torchest_kernels/cpu/*.cpp kernels/torchest_kernels/cpu/*.h)
 

@@ -89,11 +89,11 @@ SUITES = {
     ),
     "iv": (
         lambda: te.feols("linear ~ x1 | d1 ~ z1 + z2", DATA),
-        ["First stage of d1", OVERID, "Endogeneity"],
+        ["First stage of d1", OVERID, "Endogeneity", "RESET"],
     ),
     "liml": (
         lambda: te.liml("linear ~ x1 | d1 ~ z1 + z2", DATA),
-        ["First stage of d1", OVERID, "Endogeneity"],
+        ["First stage of d1", OVERID, "Endogeneity", "RESET"],
     ),
     "gmm": (lambda: te.gmm("linear ~ x1 | d1 ~ z1 + z2", DATA), [OVERID]),
     "system": (lambda: te.sur(["linear ~ x1", "positive ~ x2"], DATA), []),

@@ -260,7 +260,7 @@ def ols(formula="linear ~ x1", data=DATA, **options):
         (lambda: te.spec.reset(ols(), form="lm"), "form="),
         (lambda: te.spec.reset(ols(), form="opg", reps=99), "robust form"),
         (lambda: te.spec.serial_correlation(ols()), "know time"),
-        (lambda: te.spec.serial_correlation(ols("linear ~ x1 | unit")), "correlated even if"),
+        (lambda: te.spec.serial_correlation(ols("linear ~ x1 | unit"), 2), "correlated even if"),
         (lambda: te.spec.serial_correlation(solved("nls").fit, 8), "too few rows"),
         (lambda: te.spec.hausman(ols()), "outside the range"),
         (lambda: te.spec.hausman(ols(), "gaussian"), "alike"),

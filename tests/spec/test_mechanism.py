@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import optimize
 
 import torchest as te
 from tests.support import assert_close, panel, quiet
@@ -116,13 +116,18 @@ def test_too_few_clusters_are_refused():
         added(fit, "z1 + z2 + z3")
 
 
-def test_draws_equal_regressions_on_resampled_products():
-    values = torch.tensor(np.random.default_rng(0).exponential(size=(3, 40)))
-    stream = Stream.seeded(1, values.device)
-    counts = stats.poisson.ppf(stream.uniform(range(5), 40).numpy(), 1).astype(int)
-    centred = (values - values.mean(-1, keepdim=True)).numpy().T
-    expected = [ones_on(np.repeat(centred, count, axis=0)) for count in counts]
-    assert_close(independent_draws(values, None, 5, stream), expected)
+@pytest.mark.parametrize("mean", [0.15, 5.0], ids=["tilted", "too far to tilt"])
+def test_draws_equal_regressions_on_resampled_products(mean):
+    values = np.random.default_rng(0).exponential(size=(3, 40)) - 1 + mean
+    weights = np.full(40, 1 / 40)
+    if mean < 1:
+        tilt = optimize.root(lambda t: values @ (1 / (1 + t @ values)), np.zeros(3), tol=1e-13).x
+        weights = weights / (1 + tilt @ values)
+        assert_close(values @ weights, 0, atol=1e-12)
+    stream = Stream.seeded(1, torch.device("cpu"))
+    chosen = np.searchsorted(weights.cumsum(), stream.uniform(range(5), 40).numpy())
+    expected = [ones_on(values.T[rows] - values @ weights) for rows in chosen]
+    assert_close(independent_draws(torch.tensor(values), None, 5, stream), expected)
 
 
 def test_bootstrap_allows_for_skewness():

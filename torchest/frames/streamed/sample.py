@@ -36,7 +36,7 @@ class StreamedSample(NotHeld):
             blocks.is_frequency,
         )
         self.effect_ids, self.units = effect_ids, units
-        self.effects = NotHeld(factors=tuple(map(blocks.partition, effect_ids)))
+        self.effects = NotHeld(factors=tuple(map(blocks.partition, effect_ids)), slopes=())
         self.nobs = findings.totals["nobs"]
         #: The observations, each counted as often as its frequency weight.
         self.copies = round(findings.totals["weight" if self.is_frequency else "observations"])
