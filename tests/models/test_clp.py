@@ -290,7 +290,8 @@ def test_section_five_is_a_case_of_section_three():
 def test_many_blocks_give_the_same_answer(monkeypatch):
     frame, options = gappy("gamma-ar1"), {"method": "minchi2", **MODELS["gamma-ar1"]}
     whole = clp(frame, **options)
-    monkeypatch.setattr("torchest_kernels.blocks.block_rows", lambda device: 100)
+    for module in ("torchest_kernels.layout", "torchest.models.clp.predictor"):
+        monkeypatch.setattr(f"{module}.block_rows", lambda device: 100)
     monkeypatch.setattr("torchest_kernels.blocks._MIN_DENSE_ROWS", 60)
     pieces = clp(frame, **options)
     assert len(pieces._fitted.model.predictor.blocks) > 5
