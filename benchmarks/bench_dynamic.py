@@ -37,6 +37,21 @@ def test_panel_gmm(timed, program):
     np.testing.assert_allclose(found, sequential(frame), rtol=1e-7)
 
 
+def test_panel_gmm_draws(timed):
+    """The loop is timed on 30 draws and scaled; torchest's time includes the first fit."""
+    frame, work = feedback_panel(5_000), "999 draws of panel_gmm, 5,000 units"
+    fit = partial(te.panel_gmm, "y ~ x", frame, panel=PANEL)
+    timed(work, "torchest", lambda: fit().bootstrap(999, seed=0, progress=False), rounds=2)
+    y, x = reference.wide(frame, "y"), reference.wide(frame, "x")[..., None]
+    counts = np.random.default_rng(0).multinomial(5_000, np.full(5_000, 1 / 5_000), 30)
+
+    def loop():
+        return [reference.panel_gmm(y.repeat(c, 0), x.repeat(c, 0)).coef for c in counts]
+
+    draws = timed(work, "numpy loop", loop, rounds=2, scale=999 / 30)
+    np.testing.assert_allclose(fit().bootstrap(weights=counts).draws, draws, rtol=1e-6)
+
+
 def prepare_panel_gmm(units):
     return partial(sequential, feedback_panel(units))
 
